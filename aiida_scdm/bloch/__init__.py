@@ -1,0 +1,1 @@
+"""Bloch states in plane waves: mesh, neighbours, symmetry, overlaps and projections."""

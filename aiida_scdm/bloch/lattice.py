@@ -1,0 +1,58 @@
+"""Shortest images of vectors in a lattice, however skewed its cell."""
+
+import itertools
+
+import numpy as np
+
+from aiida_scdm.arrays import IntArray, RealArray
+
+# In a Minkowski-reduced basis, the nearest lattice point is within one step of the rounded coordinates for all but
+# extreme shapes; two steps leave a margin.
+_STEPS = np.array(list(itertools.product(range(-2, 3), repeat=3)))
+_BATCH = 20_000
+
+
+def reduction_matrix(cell: RealArray) -> IntArray:
+    """Return the unimodular matrix T for which the rows of T @ cell are as short as possible (greedy reduction)."""
+    transform = np.eye(3, dtype=int)
+    pairs = np.array(list(itertools.product((0, -1, 1), repeat=2)))
+    while True:
+        transform = transform[np.argsort(np.linalg.norm(transform @ cell, axis=1), kind='stable')]
+        basis = transform @ cell
+        multiple = round(basis[1] @ basis[0] / (basis[0] @ basis[0]) * (1 - 1e-9))
+        if multiple:
+            transform[1] -= multiple * transform[0]
+            continue
+        in_plane = np.rint(np.linalg.lstsq(basis[:2].T, basis[2], rcond=None)[0]).astype(int) + pairs
+        lengths = np.linalg.norm(basis[2] - in_plane @ basis[:2], axis=1)
+        if lengths.min() > np.linalg.norm(basis[2]) * (1 - 1e-9):
+            return transform
+        transform[2] -= in_plane[lengths.argmin()] @ transform[:2]
+
+
+def shortest_images(vectors: RealArray, cell: RealArray, tolerance: float = 1e-5) -> tuple[IntArray, IntArray]:
+    """Return (i, T) for every translation T that makes the Cartesian `vectors[i] + T @ cell` as short as possible.
+
+    A vector on the boundary of the Wigner-Seitz cell, within `tolerance`, has several. The indices i ascend.
+    """
+    transform = reduction_matrix(cell)
+    basis = transform @ cell
+    steps = _STEPS @ basis
+    owners, translations = [], []
+    for start in range(0, len(vectors), _BATCH):
+        batch = vectors[start : start + _BATCH]
+        rounded = -np.rint(batch @ np.linalg.inv(basis)).astype(int)
+        near = batch + rounded @ basis
+        excess = 2 * near @ steps.T + (steps**2).sum(axis=1)
+        least = excess.min(axis=1)
+        length = np.sqrt(np.maximum(least + (near**2).sum(axis=1), 0))
+        owner, step = np.nonzero(excess <= (least + tolerance * (2 * length + tolerance))[:, None])
+        owners.append(owner + start)
+        translations.append((rounded[owner] + _STEPS[step]) @ transform)
+    return np.concatenate(owners), np.concatenate(translations)
+
+
+def nearest_translations(vectors: RealArray, cell: RealArray) -> IntArray:
+    """Return one translation T for each Cartesian vector that makes `vector + T @ cell` shortest."""
+    owners, translations = shortest_images(vectors, cell)
+    return translations[np.unique(owners, return_index=True)[1]]

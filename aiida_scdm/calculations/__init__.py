@@ -1,0 +1,1 @@
+"""Calculation jobs and calculation functions: thin wrappers that put each step in the provenance graph."""

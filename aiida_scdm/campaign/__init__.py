@@ -1,0 +1,1 @@
+"""Runs of one crystal or many: set up, launch, query and report."""

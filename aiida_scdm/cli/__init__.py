@@ -1,0 +1,33 @@
+"""The `aiida-scdm` command. Each subcommand has a file, and imports what is slow only when it runs."""
+
+import importlib
+from typing import Any
+
+import click
+
+from aiida_scdm import __version__
+from aiida_scdm.errors import ScdmError
+
+_COMMANDS = ('run', 'wannierize')
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        return getattr(importlib.import_module(f'{__name__}.{cmd_name}'), cmd_name)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except ScdmError as error:
+            raise click.ClickException(str(error)) from error
+
+
+@click.group(cls=_Commands, context_settings={'help_option_names': ['-h', '--help'], 'max_content_width': 110})
+@click.version_option(__version__)
+def main() -> None:
+    """Wannier functions, tight-binding models and bands from a crystal, with no orbitals or windows to choose."""

@@ -1,0 +1,58 @@
+"""Selected columns of the density matrix (Damle & Lin 2018, Section 5)."""
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
+from aiida_scdm.errors import InputError, SingularProjectionError
+
+# Below this ratio of singular values, the noise of the wavefunctions decides the gauge.
+SINGULAR_BELOW = 1e-6
+
+
+def lowdin(projections: ComplexArray) -> ComplexArray:
+    """Return the nearest gauge, U = A (A†A)^(-1/2) (Damle & Lin 2018, Eq. 19).
+
+    Both have the shape (num_kpoints, num_bands, num_wann).
+    """
+    num_bands, num_wann = projections.shape[1:]
+    if num_bands < num_wann:
+        raise InputError(f'{num_bands} bands cannot give {num_wann} functions. Use more bands or fewer functions.')
+    left, singular, right = np.linalg.svd(projections.astype(complex), full_matrices=False)
+    ratios = singular[:, -1] / max(singular.max(), np.finfo(float).tiny)
+    if ratios.min() < SINGULAR_BELOW:
+        raise SingularProjectionError(
+            f'The projection matrix is singular at k-point {ratios.argmin() + 1} (smallest singular value '
+            f'{ratios.min():.1e} of the largest). The window holds fewer than {num_wann} states there, or the bands '
+            'are topologically obstructed. Widen the window, change the number of functions, or use HT for the bands.'
+        )
+    return left @ right
+
+
+def select_columns(values: ComplexArray, weights: RealArray, num_wann: int) -> IntArray:
+    """Return the first pivots of the QR factorization of f(E) Ψ† with column pivoting (Eq. 23).
+
+    `values` holds ψ at the anchor k-point, with the shape (num_bands, num_points). LAPACK would factorize in full;
+    this stops after `num_wann` pivots.
+    """
+    if num_wann > min(values.shape):
+        raise InputError(
+            f'{values.shape[0]} bands on {values.shape[1]} points cannot give {num_wann} functions. '
+            'Use more bands or fewer functions.'
+        )
+    residual = weights[:, None] * values.astype(complex)
+    pivots = np.empty(num_wann, dtype=int)
+    for step in range(num_wann):
+        norms = (residual.real**2 + residual.imag**2).sum(axis=0)
+        norms[pivots[:step]] = -1
+        pivots[step] = norms.argmax()
+        direction = residual[:, pivots[step]] / np.sqrt(max(norms.max(), np.finfo(float).tiny))
+        residual -= np.outer(direction, direction.conj() @ residual)
+    return pivots
+
+
+def scdm_gauge(columns: ComplexArray, weights: RealArray) -> ComplexArray:
+    """Return the SCDM gauge from ψ_nk(r_j) at the selected points, with the Bloch phase included.
+
+    `columns` has the shape (num_kpoints, num_bands, num_wann), and `weights` holds f(E_nk).
+    """
+    return lowdin(weights[:, :, None] * columns.conj())

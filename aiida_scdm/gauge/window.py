@@ -1,0 +1,59 @@
+"""Energy windows of the quasi-density matrix f(H), and their fit to the projectability."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_scdm.arrays import RealArray
+from aiida_scdm.errors import InputError
+
+WINDOW_SHAPES = ('isolated', 'erfc', 'gaussian')
+
+
+@dataclass(frozen=True)
+class Window:
+    """The weight f(E) of a state in SCDM (Damle & Lin 2018, Eqs. 7 and 8). μ and σ are in eV."""
+
+    shape: str = 'isolated'
+    mu: float = 0.0
+    sigma: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.shape not in WINDOW_SHAPES:
+            raise InputError(f'There is no window {self.shape!r}. Choose one of {", ".join(WINDOW_SHAPES)}.')
+        if not (self.sigma > 0 and np.isfinite([self.mu, self.sigma]).all()):
+            raise InputError(f'The window has μ = {self.mu} and σ = {self.sigma} eV. Give finite values with σ > 0.')
+
+    def weights(self, energies: RealArray) -> RealArray:
+        if self.shape == 'isolated':
+            return np.ones_like(energies)
+        scaled = (energies - self.mu) / self.sigma
+        if self.shape == 'gaussian':
+            return np.exp(-(scaled**2))
+        from scipy.special import erfc
+
+        return erfc(scaled) / 2
+
+
+def fit_projectability(energies: RealArray, projectabilities: RealArray, weights: RealArray) -> Window:
+    """Return the erfc window that fits the projectabilities best, in least squares (Vitale et al. 2020).
+
+    The first two have the shape (num_kpoints, num_bands); `weights` are those of the k-points.
+    """
+    from scipy.optimize import least_squares
+
+    scale = np.sqrt(weights / weights.sum())[:, None]
+
+    def residuals(parameters: RealArray) -> RealArray:
+        return (scale * (Window('erfc', *parameters).weights(energies) - projectabilities)).ravel()
+
+    lowest, span = energies.min(), np.ptp(energies) + 1
+    start = [np.quantile(energies, np.clip(projectabilities.mean(), 0, 1)), span / 8]
+    # The bounds matter where the projectability never falls, because no band above the orbitals was computed.
+    fit = least_squares(residuals, start, bounds=([lowest - 1, 0.1], [lowest + 2 * span, span]))
+    return Window('erfc', *map(float, fit.x))
+
+
+def scdm_window(fit: Window) -> Window:
+    """Return the window for SCDM: 3σ below the fit, so that states of low projectability do not enter."""
+    return Window('erfc', fit.mu - 3 * fit.sigma, fit.sigma)

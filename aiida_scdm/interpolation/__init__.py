@@ -1,0 +1,1 @@
+"""Bands between the points of the mesh, and their error."""

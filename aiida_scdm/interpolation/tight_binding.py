@@ -1,0 +1,76 @@
+"""Tight-binding models: H(k) = Σ_R e^{2πi k·R} H(R), with H(R)_mn = <0m|H|Rn> as in Wannier90."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, IntArray, Mesh, RealArray, dagger
+from aiida_scdm.bloch.lattice import shortest_images
+from aiida_scdm.bloch.mesh import mesh_addresses, mesh_indices
+
+_PHASES_IN_MEMORY = 4_000_000
+
+
+@dataclass(frozen=True)
+class TightBinding:
+    """Hoppings with every degeneracy and Wigner-Seitz shift folded in, so that a plain Fourier sum is exact."""
+
+    vectors: IntArray  # (num_vectors, 3), in units of the lattice vectors
+    hoppings: ComplexArray  # (num_vectors, num_wann, num_wann), eV
+
+    def hamiltonians(self, kpoints: RealArray) -> ComplexArray:
+        """Return H(k) at fractional k-points."""
+        return np.tensordot(np.exp(2j * np.pi * (kpoints @ self.vectors.T)), self.hoppings, axes=1)
+
+    def bands(self, kpoints: RealArray) -> RealArray:
+        """Return the eigenvalues at fractional k-points, with the shape (num_kpoints, num_wann)."""
+        kpoints = np.atleast_2d(np.asarray(kpoints, dtype=float))
+        step = max(1, _PHASES_IN_MEMORY // max(len(self.vectors), self.hoppings[0].size))
+        batches = (kpoints[start : start + step] for start in range(0, len(kpoints), step))
+        return np.concatenate([np.linalg.eigvalsh(self.hamiltonians(batch)) for batch in batches])
+
+
+@dataclass(frozen=True)
+class WignerSeitz:
+    """For each pair of functions, the lattice vectors R that bring the two nearest within the mesh's supercell."""
+
+    mesh: Mesh
+    vectors: IntArray  # (num_vectors, 3)
+    weights: RealArray  # (num_vectors, num_wann, num_wann): 1 / degeneracy where the pair uses R, else 0
+
+    @classmethod
+    def around(cls, centres: RealArray, cell: RealArray, mesh: Mesh) -> 'WignerSeitz':
+        """Find the vectors for functions at the Cartesian `centres`."""
+        addresses, size = mesh_addresses(mesh), np.array(mesh)
+        rows, columns = np.triu_indices(len(centres))
+        separations = (centres[columns] - centres[rows])[:, None] + addresses @ cell
+        owners, translations = shortest_images(separations.reshape(-1, 3), size[:, None] * cell)
+        pairs, points = np.divmod(owners, len(addresses))
+        images = addresses[points] + translations * size
+        reach = np.abs(images).max(axis=0)
+        box = tuple(2 * reach + 1)
+        codes = np.ravel_multi_index(tuple((np.concatenate([images, -images]) + reach).T), box)
+        distinct, positions = np.unique(codes, return_inverse=True)
+        weights = np.zeros((len(distinct), len(centres), len(centres)))
+        share = 1 / np.bincount(owners)[owners]
+        weights[positions[: len(images)], rows[pairs], columns[pairs]] = share
+        weights[positions[len(images) :], columns[pairs], rows[pairs]] = share
+        return cls(mesh, np.transpose(np.unravel_index(distinct, box)) - reach, weights)
+
+    def interpolate(self, matrices: ComplexArray, kpoints: RealArray | None = None) -> TightBinding:
+        """Return the model that passes through `matrices`, given on `mesh_kpoints`.
+
+        With `kpoints`, the mesh may be shifted and in any order.
+        """
+        offset = np.zeros(3)
+        if kpoints is not None:
+            offset = kpoints[0]
+            matrices = matrices[np.argsort(mesh_indices(kpoints - offset, self.mesh))]
+        periodic = np.fft.fftn(matrices.reshape(*self.mesh, *matrices.shape[1:]), axes=(0, 1, 2), norm='forward')
+        phases = np.exp(-2j * np.pi * (self.vectors @ offset))[:, None, None]
+        return TightBinding(self.vectors, phases * self.weights * periodic[tuple((self.vectors % self.mesh).T)])
+
+
+def rotate_to_gauge(eigenvalues: RealArray, gauge: ComplexArray) -> ComplexArray:
+    """Return U† diag(E) U at each k-point."""
+    return dagger(gauge) @ (eigenvalues[:, :, None] * gauge)
