@@ -1,0 +1,107 @@
+"""Text files as people save them, and writes that leave nothing half-done."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import secrets
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from aiida_scdm.errors import InputError
+
+COMPRESSED_SUFFIXES = ('.gz', '.bz2', '.xz')
+_OPENERS: dict[bytes, Callable[..., Any]] = {b'\x1f\x8b': gzip.open, b'BZh': bz2.open, b'\xfd7zXZ': lzma.open}
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: 'utf-32',
+    codecs.BOM_UTF32_BE: 'utf-32',
+    codecs.BOM_UTF16_LE: 'utf-16',
+    codecs.BOM_UTF16_BE: 'utf-16',
+}
+_LOOKALIKES = {'\ufeff': '', '\u200b': '', '\xa0': ' ', '\u202f': ' ', '\u2212': '-'}
+_CHUNK = 1 << 24
+
+
+def read_bytes(path: Path | str, limit: int) -> bytes:
+    """Return a file's content, decompressed if need be. Refuse more than `limit` bytes of it."""
+    path = Path(path)
+    too_large = InputError(f'{path} is larger than the limit of {limit / 1e6:g} MB. Check that it is the right file.')
+    try:
+        if path.stat().st_size > limit:
+            raise too_large
+        with path.open('rb') as raw:
+            start = raw.peek(8)
+            stream = next((opener(raw) for magic, opener in _OPENERS.items() if start.startswith(magic)), raw)
+            chunks, size = [], 0
+            while chunk := stream.read(_CHUNK):
+                chunks.append(chunk)
+                size += len(chunk)
+                if size > limit:
+                    raise too_large
+    except FileNotFoundError:
+        raise InputError(f'{path} does not exist. Check the path.') from None
+    except IsADirectoryError:
+        raise InputError(f'{path} is a folder. Give a file.') from None
+    except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
+        raise InputError(f'{path} cannot be read ({error}). Check that it is complete and readable.') from None
+    return b''.join(chunks)
+
+
+def read_text(path: Path | str, limit: int) -> str:
+    """Return a file's text with `\\n` line ends, whatever its encoding and compression. Refuse an empty file."""
+    data = read_bytes(path, limit)
+    try:
+        text = _decode(data)
+    except UnicodeError:
+        raise InputError(f'{path} ends in the middle of a character. Check that it is complete.') from None
+    if not text.isascii():
+        for lookalike, plain in _LOOKALIKES.items():
+            text = text.replace(lookalike, plain)
+    if '\r' in text:
+        text = text.replace('\r\r\n', '\n').replace('\r\n', '\n').replace('\r', '\n')
+    text = text.rstrip('\x1a\0')  # DOS's end-of-file mark, and padding
+    if not text or text.isspace():
+        raise InputError(f'{path} is empty. Check that it was saved or copied in full.')
+    if '\0' in text:
+        raise InputError(f'{path} is not a text file. Check that it is the right file, saved as plain text.')
+    return text
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding)
+    start = data[:200]
+    for parity, encoding in enumerate(('utf-16-be', 'utf-16-le')):  # no mark: every other byte is zero
+        if start[parity::2].count(0) > 0.45 * len(start) and not start[1 - parity :: 2].count(0):
+            return data.decode(encoding)
+    try:
+        return data.decode('utf-8')
+    except UnicodeDecodeError:
+        # Keywords and numbers are ASCII in every format read here, so a wrong code page can only touch comments.
+        return data.decode('cp1252', errors='replace')
+
+
+@contextmanager
+def atomic_path(path: Path | str) -> Iterator[Path]:
+    """Yield a temporary path with the same ending, which replaces `path` once the block has succeeded."""
+    path = Path(path)
+    partial = path.with_name(f'.partial-{secrets.token_hex(4)}{path.suffix}')
+    try:
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f'{path} cannot be written ({error.strerror}). Check its folder and the free space.') from None
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def write_text(path: Path | str, text: str) -> None:
+    """Write a whole file or, on failure, leave the old one."""
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding='utf-8', newline='')
