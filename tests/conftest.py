@@ -1,0 +1,81 @@
+"""Fixtures for tests that run AiiDA and pw.x. A test that asks for none of them never imports AiiDA."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+PSEUDO_FOLDER = Path('/usr/share/espresso/pseudo')
+
+
+def pytest_configure(config):
+    # AiiDA reads AIIDA_PATH when it is imported, which may be during collection. Each xdist worker gets its own.
+    folder = tempfile.mkdtemp(prefix='scdm-')
+    (Path(folder) / '.aiida').mkdir()
+    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ.update(AIIDA_PATH=folder, OMP_NUM_THREADS='1', OPENBLAS_NUM_THREADS='1')
+
+
+@pytest.fixture(scope='session')
+def profile():
+    """A temporary profile, in which `aiida.engine.run` needs no daemon."""
+    from aiida_scdm.campaign.foreground import use_foreground_runner
+    from aiida_scdm.campaign.profile import load_profile
+
+    loaded = load_profile()
+    use_foreground_runner()
+    return loaded
+
+
+@pytest.fixture(scope='session')
+def localhost(profile):
+    from aiida_scdm.campaign.profile import load_computer
+
+    return load_computer()
+
+
+@pytest.fixture(scope='session')
+def codes(localhost):
+    """The codes of all roles."""
+    from aiida_scdm.campaign.codes import PROGRAMS, load_codes
+
+    return load_codes(localhost, PROGRAMS)
+
+
+@pytest.fixture
+def options(codes):
+    """`metadata.options` for one core."""
+    from aiida_scdm.campaign.resources import job_options
+
+    return job_options(codes['pw'], 1)
+
+
+@pytest.fixture(scope='session')
+def pseudo(profile):
+    """A function from the name of one of Debian's pseudopotential files to its node."""
+    from aiida_pseudo.data.pseudo import UpfData
+
+    return lambda name: UpfData.get_or_create(PSEUDO_FOLDER / name).store()
+
+
+@pytest.fixture(scope='session')
+def silicon(profile):
+    from aiida import orm
+
+    half = 5.431 / 2
+    structure = orm.StructureData(cell=[[0, half, half], [half, 0, half], [half, half, 0]])
+    structure.append_atom(position=(0, 0, 0), symbols='Si')
+    structure.append_atom(position=(half / 2, half / 2, half / 2), symbols='Si')
+    return structure.store()
+
+
+@pytest.fixture
+def silicon_overrides(pseudo):
+    """`overrides` for a run of a few seconds: 12 Ry and a mesh of 4×4×4."""
+    return {
+        'pseudos': {'Si': pseudo('Si.pz-vbc.UPF')},
+        'cutoffs': {'ecutwfc': 12.0, 'ecutrho': 48.0},
+        'parameters': {'kpoints_distance': 0.6},
+    }
