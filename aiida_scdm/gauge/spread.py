@@ -1,0 +1,94 @@
+"""The spread of Wannier functions and its gradient (Marzari & Vanderbilt 1997, Eqs. 31 to 36)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, RealArray, dagger
+from aiida_scdm.bloch.lattice import nearest_translations
+from aiida_scdm.bloch.neighbours import Neighbours
+
+_ELEMENTS_IN_CACHE = 50_000
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Centres in Å and spreads in Å². A centre is defined up to a vector of the mesh's supercell."""
+
+    centres: RealArray  # (num_wann, 3), Cartesian
+    spreads: RealArray  # (num_wann,)
+    total: float
+    invariant: float  # Ω_I, which depends on the subspace alone
+
+
+class SpreadFunctional:
+    """Ω(U) in the precision of the overlaps. The other methods refer to the gauge of the last call."""
+
+    def __init__(self, overlaps: ComplexArray, neighbours: Neighbours, num_wann: int) -> None:
+        self.overlaps, self.neighbours = overlaps, neighbours
+        self._basis = _shortest_basis(neighbours.vectors)
+        self._dual = np.linalg.inv(neighbours.vectors[self._basis])
+        # (M(k,b) U(k+b))ᵀ: with the bands last, each sum over them runs through adjacent memory.
+        self._moved = np.empty((*overlaps.shape[:2], num_wann, overlaps.shape[2]), overlaps.dtype)
+        self._diagonal = np.empty(self._moved.shape[:3], overlaps.dtype)  # N_nn(k,b)
+
+    def __call__(self, gauge: ComplexArray) -> float:
+        vectors, weights = self.neighbours.vectors, self.neighbours.weights
+        self._rows = np.ascontiguousarray(gauge.mT, dtype=self.overlaps.dtype)
+        size = max(1, _ELEMENTS_IN_CACHE // self._moved[0].size)
+        for start in range(0, len(gauge), size):
+            part = slice(start, start + size)
+            np.matmul(self._rows[self.neighbours.indices[part]], self.overlaps[part].mT, out=self._moved[part])
+            np.vecdot(self._rows[part, None], self._moved[part], out=self._diagonal[part])
+        # Phases are taken relative to an estimate of each centre, which keeps them away from the branch cut.
+        estimate = -self._dual @ np.angle(self._diagonal.sum(axis=0)[self._basis])
+        self._phases = np.angle(self._diagonal * np.exp(1j * vectors @ estimate).astype(self.overlaps.dtype))
+        correction = -(weights * vectors.T) @ self._phases.mean(axis=0, dtype=float)
+        self._phases += (vectors @ correction).astype(self._phases.dtype)  # φ + b·r
+        self._moduli = self._diagonal.real**2 + self._diagonal.imag**2
+        self.centres = (estimate + correction).T
+        self.spreads = weights @ (1 - self._moduli + self._phases**2).mean(axis=0, dtype=float)
+        return float(self.spreads.sum())
+
+    def gradient(self) -> ComplexArray:
+        """Return G with dΩ = Re Σ conj(G) dU (Damle, Levitt & Lin 2019, Appendix A, with the missing w_b)."""
+        scale = (-4 / len(self._rows) * self.neighbours.weights[:, None]).astype(self._phases.dtype)
+        factors = scale * (1 + 1j * (self._phases / np.maximum(self._moduli, 1e-12))) * self._diagonal.conj()
+        return (np.ascontiguousarray(factors.mT)[:, :, None] @ self._moved.swapaxes(1, 2))[:, :, 0].mT
+
+    def spread(self) -> Spread:
+        weights = self.neighbours.weights
+        rotated = (self._moved.reshape(len(self._rows), -1, self._rows.shape[2]) @ dagger(self._rows)).view(
+            self._phases.dtype
+        )
+        rotated = rotated.reshape(*self._moved.shape[:2], -1)
+        invariant = weights @ (len(self.centres) - np.vecdot(rotated, rotated).mean(axis=0, dtype=float))
+        return Spread(self._gathered_centres(), self.spreads, float(self.spreads.sum()), float(invariant))
+
+    def _gathered_centres(self) -> RealArray:
+        """Return the images nearest to the mean centre, so that a layer or molecule stays in one piece."""
+        supercell = 2 * np.pi * self._dual.T
+        mean = self._dual @ np.angle(np.exp(1j * self.neighbours.vectors[self._basis] @ self.centres.T).sum(axis=1))
+        mean += nearest_translations(mean[None], supercell)[0] @ supercell
+        return self.centres + nearest_translations(self.centres - mean, supercell) @ supercell
+
+
+def measure_spread(overlaps: ComplexArray, gauge: ComplexArray, neighbours: Neighbours) -> Spread:
+    """Return the spread of a gauge (num_kpoints, num_bands, num_wann), in the precision of the overlaps.
+
+    `overlaps` holds M_mn(k,b) = <u_mk|u_n,k+b>, with the shape (num_kpoints, num_neighbours, num_bands, num_bands).
+    """
+    functional = SpreadFunctional(overlaps, neighbours, gauge.shape[2])
+    functional(gauge)
+    return functional.spread()
+
+
+def _shortest_basis(vectors: RealArray) -> list[int]:
+    """Return the indices of the three shortest independent vectors. They generate all the others."""
+    lengths = np.linalg.norm(vectors, axis=1)
+    chosen: list[int] = []
+    for index in np.argsort(lengths.round(6), kind='stable'):
+        trial = [*chosen, int(index)]
+        if len(chosen) < 3 and np.linalg.matrix_rank(vectors[trial] / lengths[trial, None], tol=1e-6) == len(trial):
+            chosen = trial
+    return chosen
