@@ -45,6 +45,22 @@ def link_neighbours(
     return Neighbours(fractions @ reciprocal_cell(cell), weights, indices, shifts)
 
 
+def weigh_steps(cell: RealArray, mesh: Mesh, steps: IntArray) -> RealArray | None:
+    """Return the weights of neighbours that another program chose, or None if there are none.
+
+    Vectors of one length share a weight where that is possible, as in Wannier90.
+    """
+    vectors = steps / np.array(mesh) @ reciprocal_cell(cell)
+    lengths = np.linalg.norm(vectors, axis=1)
+    products = (vectors[:, :, None] * vectors[:, None]).reshape(-1, 9).T
+    shells = np.unique(np.abs(lengths[:, None] - lengths) < 1e-6, axis=1)
+    for groups in (shells, np.eye(len(steps))):
+        weights = groups @ np.linalg.lstsq(products @ groups, np.eye(3).ravel(), rcond=1e-7)[0]
+        if np.abs(products @ weights - np.eye(3).ravel()).max() < 3 * _NEGLIGIBLE:
+            return weights
+    return None
+
+
 def mesh_order(kpoints: RealArray, mesh: Mesh) -> IntArray:
     """Return the order that makes `kpoints`, less the first of them, equal to `mesh_kpoints`."""
     positions = mesh_indices(kpoints - kpoints[0], mesh)

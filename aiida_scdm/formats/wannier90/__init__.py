@@ -1,0 +1,1 @@
+"""Wannier90's files, as its user guide for version 3.1 describes them."""

@@ -1,0 +1,73 @@
+"""Wannier90's binary `.chk` file: Fortran records, with the first index of each array running fastest."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aiida_scdm.arrays import BoolArray, ComplexArray, RealArray, dagger
+from aiida_scdm.bloch.mesh import reciprocal_cell
+from aiida_scdm.formats.text import atomic_path
+from aiida_scdm.formats.wannier90.models import COMMENT
+from aiida_scdm.formats.wannier90.win import Win
+from aiida_scdm.gauge.spread import Spread
+
+_LONGEST_RECORD = 2**31 - 9  # gfortran and ifort split longer ones, and mark the parts by negative lengths
+
+
+@dataclass(frozen=True)
+class SplitGauge:
+    """A gauge as Wannier90 keeps it: U = subspace @ rotation, where the subspace makes H(k) diagonal."""
+
+    window: BoolArray  # (num_kpoints, num_bands), without gaps
+    subspace: ComplexArray | None  # its first row is the window's first band; None for an isolated set of bands
+    rotation: ComplexArray
+
+    @classmethod
+    def of(cls, gauge: ComplexArray, hamiltonians: ComplexArray | None, outer: BoolArray) -> 'SplitGauge':
+        window = np.logical_or.accumulate(outer, axis=1) & np.logical_or.accumulate(outer[:, ::-1], axis=1)[:, ::-1]
+        if gauge.shape[1] == gauge.shape[2] or hamiltonians is None:
+            return cls(window, None, gauge)
+        eigenvectors = np.linalg.eigh(hamiltonians)[1]
+        inside_first = np.argsort(~window, axis=1, kind='stable')[:, :, None]
+        return cls(window, np.take_along_axis(gauge @ eigenvectors, inside_first, axis=1), dagger(eigenvectors))
+
+
+def write_chk(path: Path, win: Win, gauge: SplitGauge, overlaps: ComplexArray, spread: Spread) -> None:
+    """Write a checkpoint. `overlaps` are in the Wannier gauge, with the neighbours in the order of the `.mmn` file."""
+    records = [
+        _text(COMMENT, 33),
+        _integers(win.num_bands),
+        _integers(len(win.exclude_bands)),
+        _integers(win.exclude_bands) + 1,
+        win.cell.T,
+        reciprocal_cell(win.cell).T,
+        _integers(len(win.kpoints)),
+        _integers(win.mesh),
+        win.kpoints,
+        _integers(overlaps.shape[1]),
+        _integers(win.num_wann),
+        _text('postwann', 20),
+        _integers(gauge.subspace is not None),
+    ]
+    if gauge.subspace is not None:
+        records += [np.array(spread.invariant), _integers(gauge.window), _integers(gauge.window.sum(axis=1))]
+        records.append(gauge.subspace.mT)
+    records += [gauge.rotation.mT, overlaps.mT, spread.centres, spread.spreads]
+    with atomic_path(path) as partial, partial.open('wb') as file:
+        for record in records:
+            data = memoryview(record.tobytes())
+            for start in range(0, max(len(data), 1), _LONGEST_RECORD):
+                part = data[start : start + _LONGEST_RECORD]
+                file.write(_integers(-len(part) if start + len(part) < len(data) else len(part)).tobytes())
+                file.write(part)
+                file.write(_integers(-len(part) if start else len(part)).tobytes())
+
+
+def _integers(values: object) -> RealArray:
+    return np.array(values, dtype=np.int32)
+
+
+def _text(text: str, length: int) -> NDArray[np.uint8]:
+    return np.frombuffer(text.ljust(length)[:length].encode(), np.uint8)
