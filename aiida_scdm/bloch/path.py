@@ -45,7 +45,7 @@ def _special_points(flat: RealArray) -> list[tuple[list[str], RealArray]]:
     size = len(flat)
     padded = np.diag(np.abs(flat).sum() * np.array([2.0, 3.0, 4.0]))
     padded[:size, :size] = flat
-    # ASE gives up on some strongly sheared cells. Any other keeps its axes, so that its points have their usual numbers.
+    # ASE gives up on some strongly sheared cells. Any other keeps its axes, and so its usual coordinates.
     reduced = reduction_matrix(padded) @ padded
     if np.linalg.norm(padded, axis=1).prod() > 1.5 * np.linalg.norm(reduced, axis=1).prod():
         padded = reduced

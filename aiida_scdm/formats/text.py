@@ -105,3 +105,8 @@ def write_text(path: Path | str, text: str) -> None:
     """Write a whole file or, on failure, leave the old one."""
     with atomic_path(path) as partial:
         partial.write_text(text, encoding='utf-8', newline='')
+
+
+def printable(text: str) -> str:
+    """Replace control characters, and the bytes of a file name that are no UTF-8."""
+    return ''.join(character if character.isprintable() else '\ufffd' for character in text)
