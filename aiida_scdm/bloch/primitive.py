@@ -52,6 +52,12 @@ def symmetrize(cell: RealArray, positions: RealArray, types: IntArray) -> tuple[
     return np.rint(np.linalg.inv(transform)) @ basis, fractional @ basis, dataset.international
 
 
+def count_rotations(cell: RealArray, positions: RealArray, types: IntArray) -> int:
+    """Return the order of the point group, with the inversion that time reversal adds among k-points."""
+    rotations = _ask_spglib(spglib.get_symmetry_dataset, cell, positions, types).rotations
+    return len(np.unique(np.concatenate([rotations, -rotations]), axis=0))
+
+
 def _symmetric_basis(basis: RealArray, rotations: IntArray) -> RealArray:
     inverse = np.linalg.inv(basis)
     cartesian = inverse @ rotations @ basis

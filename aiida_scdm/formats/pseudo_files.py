@@ -52,7 +52,8 @@ def find_upf(paths: Sequence[Path], element: str) -> UpfFile:
     ]
     if not found:
         raise InputError(
-            f'There is no pseudopotential for {element} in {", ".join(map(str, paths))}. Add its UPF file with another --pseudos.'
+            f'There is no pseudopotential for {element} in {", ".join(map(str, paths))}. '
+            'Add its UPF file with another --pseudos.'
         )
     if len({file.text for file in found}) > 1:
         names = ', '.join(file.path.name for file in found)

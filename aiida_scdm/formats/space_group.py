@@ -56,7 +56,8 @@ def cif_operations(tags: Mapping[str, list[Any]], cell: RealArray) -> dict[str, 
             settings[name] = (database['rotations'], database['translations'], np.ones(len(database['rotations']), int))
     if not settings:
         raise InputError(
-            f'The space group {(symbol or hall or number)[0]!r} is unknown or does not fit the cell. List the operations in the file.'
+            f'The space group {(symbol or hall or number)[0]!r} is unknown or does not fit the cell. '
+            'List the operations in the file.'
         )
     return settings
 
