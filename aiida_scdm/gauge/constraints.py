@@ -56,6 +56,19 @@ class Constraints:
         return projected
 
 
+class Complement:
+    """The changes of a gauge that leave its subspace and keep the constraints."""
+
+    def __init__(self, gauge: ComplexArray, constraints: Constraints) -> None:
+        self._rest = gauge * constraints.free
+        self._rest_dagger = dagger(self._rest)
+        self._unfrozen = self._rest_dagger @ self._rest
+
+    def project(self, change: ComplexArray) -> ComplexArray:
+        """`change` is zero but in the free rows."""
+        return (change - self._rest @ (self._rest_dagger @ change)) @ self._unfrozen
+
+
 def impose_windows(
     gauge: ComplexArray, frozen: BoolArray | None = None, outer: BoolArray | None = None
 ) -> ComplexArray:

@@ -1,15 +1,16 @@
 """Preconditioned L-BFGS on a manifold (Nocedal & Wright, Numerical Optimization, Algorithm 7.4)."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray
 
-_MEMORY = 10
+_MEMORY = 6
 _MAX_BACKTRACKS = 8
+_CONVERGENCE_WINDOW = 3
 
 
 class Problem(Protocol):
@@ -25,7 +26,25 @@ class Problem(Protocol):
     def move(self, point: ComplexArray, step: RealArray) -> ComplexArray: ...
 
 
-def descend(problem: Problem, point: ComplexArray) -> Iterator[tuple[ComplexArray, float]]:
+def minimize(
+    problem: Problem,
+    start: ComplexArray,
+    tolerance: float,
+    max_steps: int,
+    report: Callable[[float], None] | None = None,
+) -> tuple[ComplexArray, int, bool]:
+    """Return the last point, the number of steps, and whether each of the last three gained less than `tolerance`."""
+    point, last, steps, small = start, np.inf, 0, 0
+    for steps, (point, value) in enumerate(_descend(problem, start)):
+        small, last = small + 1 if last - value < tolerance else 0, value
+        if report and steps:
+            report(value)
+        if small == _CONVERGENCE_WINDOW or steps >= max_steps:
+            return point, steps, small == _CONVERGENCE_WINDOW
+    return point, steps, True
+
+
+def _descend(problem: Problem, point: ComplexArray) -> Iterator[tuple[ComplexArray, float]]:
     """Yield the start and its value, then ever lower points, until no step goes down."""
     value = problem.value(point)
     yield point, value

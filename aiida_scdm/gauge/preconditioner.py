@@ -6,11 +6,16 @@ from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
 from aiida_scdm.bloch.mesh import mesh_addresses
 from aiida_scdm.bloch.neighbours import Neighbours
 
-SHIFT = 1.0
-OUT = 1.0
+_LEAST_COST = 0.2  # of mixing two functions on one site, relative to their spread
 
 
-class Preconditioner:
+def outward_scale(neighbours: Neighbours) -> float:
+    """Return it for states from outside the subspace. They have no smooth gauge, so only the diagonal is known."""
+    along_mesh = neighbours.indices[0] != 0
+    return 0.3 * len(neighbours.indices) / float(np.abs(neighbours.weights[along_mesh]).sum() + 1)
+
+
+class MixingPreconditioner:
     """Mixing the function m of cell R into the function n costs the square of their distance, |R + r_m − r_n|²."""
 
     def __init__(self, neighbours: Neighbours, mesh: Mesh) -> None:
@@ -19,10 +24,8 @@ class Preconditioner:
         self._lattice_phases = np.exp(2j * np.pi * (addresses / mesh) @ addresses[neighbours.indices[0]].T)
         self._fourier = [np.fft.fft(np.eye(size), norm='ortho') for size in mesh]
         self._kernel_centres: RealArray | None = None
-        # A state from outside the subspace has no smooth gauge, so only the diagonal of the Laplacian is known.
-        self.outward = OUT * len(addresses) / (4 * float(neighbours.weights[neighbours.indices[0] != 0].sum() + 1))
 
-    def mixing(self, matrices: ComplexArray, centres: RealArray, spreads: RealArray) -> ComplexArray:
+    def __call__(self, matrices: ComplexArray, centres: RealArray, spreads: RealArray) -> ComplexArray:
         """Apply it to the anti-Hermitian A(k) of dU = U A."""
         if self._kernel_centres is None or np.abs(centres - self._kernel_centres).max() > 0.1:
             self._kernel_centres = centres
@@ -31,11 +34,11 @@ class Preconditioner:
         return self._transform(in_cells * self._kernel, self._fourier)
 
     def _inverse_costs(self, centres: RealArray, spreads: RealArray) -> RealArray:
-        weights = self._neighbours.weights
+        weights = np.abs(self._neighbours.weights)
         phases = np.exp(1j * self._neighbours.vectors @ centres.T)
         pairs = weights[:, None, None] * phases[:, :, None] * phases[:, None].conj()
         squared_distances = 2 * (weights.sum() - np.tensordot(self._lattice_phases, pairs, axes=1).real)
-        return len(squared_distances) / (2 * (squared_distances + SHIFT * max(np.median(spreads), 0.05)))
+        return len(squared_distances) / (2 * (squared_distances + _LEAST_COST * max(np.median(spreads), 0.05)))
 
     def _transform(self, matrices: ComplexArray, factors: list[ComplexArray]) -> ComplexArray:
         """On meshes this small, three matrix products are faster than an FFT."""

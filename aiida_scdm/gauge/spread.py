@@ -1,10 +1,10 @@
 """The spread of Wannier functions and its gradient (Marzari & Vanderbilt 1997, Eqs. 31 to 36)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aiida_scdm.arrays import ComplexArray, RealArray, dagger
+from aiida_scdm.arrays import ComplexArray, Mesh, RealArray, dagger
 from aiida_scdm.bloch.lattice import nearest_translations
 from aiida_scdm.bloch.neighbours import Neighbours
 
@@ -57,13 +57,9 @@ class SpreadFunctional:
         return (np.ascontiguousarray(factors.mT)[:, :, None] @ self._moved.swapaxes(1, 2))[:, :, 0].mT
 
     def spread(self) -> Spread:
-        weights = self.neighbours.weights
-        rotated = (self._moved.reshape(len(self._rows), -1, self._rows.shape[2]) @ dagger(self._rows)).view(
-            self._phases.dtype
-        )
-        rotated = rotated.reshape(*self._moved.shape[:2], -1)
-        invariant = weights @ (len(self.centres) - np.vecdot(rotated, rotated).mean(axis=0, dtype=float))
-        return Spread(self._gathered_centres(), self.spreads, float(self.spreads.sum()), float(invariant))
+        rotated = self._moved.reshape(len(self._rows), -1, self._rows.shape[2]) @ dagger(self._rows)
+        invariant = invariant_spread(rotated.reshape(*self._diagonal.shape, -1), self.neighbours)
+        return Spread(self._gathered_centres(), self.spreads, float(self.spreads.sum()), invariant)
 
     def _gathered_centres(self) -> RealArray:
         """Return the images nearest to the mean centre, so that a layer or molecule stays in one piece."""
@@ -81,6 +77,41 @@ def measure_spread(overlaps: ComplexArray, gauge: ComplexArray, neighbours: Neig
     functional = SpreadFunctional(overlaps, neighbours, gauge.shape[2])
     functional(gauge)
     return functional.spread()
+
+
+def near_atoms(spread: Spread, positions: RealArray, cell: RealArray, mesh: Mesh) -> Spread:
+    """Move each centre by a vector of the mesh's supercell, which changes no function, to be near the atoms."""
+    if not len(positions):
+        return spread
+    supercell = np.array(mesh)[:, None] * cell
+    separations = (spread.centres[:, None] - positions).reshape(-1, 3)
+    moves = nearest_translations(separations, supercell) @ supercell
+    distances = np.linalg.norm(separations + moves, axis=1).reshape(-1, len(positions))
+    functions = np.arange(len(distances))
+    return replace(spread, centres=spread.centres + moves[functions * len(positions) + distances.argmin(axis=1)])
+
+
+def rotate_overlaps(overlaps: ComplexArray, gauge: ComplexArray, neighbours: Neighbours) -> ComplexArray:
+    """Return N(k,b) = U(k)† M(k,b) U(k+b)."""
+    return dagger(gauge)[:, None] @ (overlaps @ gauge[neighbours.indices])
+
+
+def invariant_spread(rotated: ComplexArray, neighbours: Neighbours) -> float:
+    """Return Ω_I from N(k,b) (Eq. 34)."""
+    flat = rotated.reshape(*rotated.shape[:2], -1)
+    return float(neighbours.weights @ (rotated.shape[2] - np.vecdot(flat, flat).real.mean(axis=0, dtype=float)))
+
+
+def position_matrices(rotated: ComplexArray, neighbours: Neighbours, centres: RealArray) -> ComplexArray:
+    """Return i<u_mk|∇u_nk> from N(k,b), with the shape (num_kpoints, num_wann, num_wann, 3).
+
+    Its Fourier transform is <0m|r|Rn>. The diagonal follows Eq. 31, so that it gives the centres.
+    """
+    stencil, diagonal = neighbours.weights[:, None] * neighbours.vectors, np.arange(len(centres))
+    matrices = 1j * np.tensordot(rotated, stencil, axes=(1, 0))
+    phases = np.angle(rotated[:, :, diagonal, diagonal] * np.exp(1j * neighbours.vectors @ centres.T))
+    matrices[:, diagonal, diagonal] = centres - phases.mT @ stencil
+    return matrices
 
 
 def _shortest_basis(vectors: RealArray) -> list[int]:

@@ -33,7 +33,8 @@ class BandPath:
                 'Correct it, or lower `bands_num_points`.'
             )
         kpoints: list[RealArray] = []
-        distances, labels = [0.0], []
+        labels: list[tuple[int, str]] = []
+        distances = [0.0]
         for (first, start, last, end), length in zip(win.kpoint_path, lengths, strict=True):
             if not kpoints or labels[-1][1] != first or not np.allclose(kpoints[-1], start):
                 distances += distances[-1:] if kpoints else []

@@ -25,7 +25,7 @@ class Overlaps:
 
     matrices: ComplexArray  # (num_kpoints, num_neighbours, num_bands, num_bands)
     steps: IntArray  # (num_neighbours, 3): b in steps of the mesh
-    neighbours: Neighbours
+    weights: RealArray
     file_order: IntArray  # (num_kpoints, neighbours in the file): the neighbour that each block of the file holds
 
 
@@ -41,7 +41,7 @@ def read_mmn(path: Path, win: Win) -> Overlaps:
     num_kpoints, size = len(win.kpoints), win.num_bands
     blocks = parse_numbers(path, body, (num_kpoints, num_listed, 5 + 2 * size**2))
     del body
-    if (blocks[:, :, :5] % 1).any() or not (blocks[:, :, 0].T == np.arange(num_kpoints) + 1).all():
+    if (blocks[:, :, :5] % 1).any() or not (np.arange(num_kpoints) + 1 == blocks[:, :, 0].T).all():
         raise InputError(f'{path} does not list {num_listed} neighbours for each k-point in turn. Write it again.')
     targets = np.clip(blocks[:, :, 1], 1, num_kpoints).astype(int) - 1
     listed = np.rint((win.kpoints[targets] + blocks[:, :, 2:5] - win.kpoints[:, None]) * win.mesh).astype(int)
@@ -65,7 +65,7 @@ def read_mmn(path: Path, win: Win) -> Overlaps:
         matrices[:, index] = dagger(matrices[neighbours.indices[:, index], opposite])
     if (largest := max(blocks[:, :, 5:].max(), -blocks[:, :, 5:].min())) > 2:
         raise InputError(f'{path} holds an overlap of {largest:g}, where none can exceed 1. Write it again.')
-    return Overlaps(matrices, steps, neighbours, file_order)
+    return Overlaps(matrices, steps, weights, file_order)
 
 
 def read_amn(path: Path, win: Win) -> ComplexArray:

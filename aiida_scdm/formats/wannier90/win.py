@@ -36,7 +36,7 @@ _PHYSICAL = (
 
 @dataclass(frozen=True)
 class Win:
-    """Lengths are in Å and energies in eV. Indices count from 0. The fields keep their keywords' names."""
+    """Lengths are in Å and energies in eV. Indices count from 0."""
 
     path: Path
     num_wann: int
@@ -57,8 +57,8 @@ class Win:
     gamma_only: bool
     spinors: bool
     spin: str
-    num_iter: int
-    dis_num_iter: int
+    localize: bool  # false for `num_iter = 0`
+    disentangle: bool  # false for `dis_num_iter = 0`
     conv_tol: float
     use_ws_distance: bool
     translate_home_cell: bool
@@ -104,8 +104,8 @@ def read_win(path: Path) -> Win:
         gamma_only=keywords.flag('gamma_only'),
         spinors=keywords.flag('spinors'),
         spin=keywords.choice('spin', ('up', 'down')),
-        num_iter=keywords.integer('num_iter', 100, least=0),
-        dis_num_iter=keywords.integer('dis_num_iter', 200, least=0),
+        localize=_iterates(keywords, 'num_iter'),
+        disentangle=_iterates(keywords, 'dis_num_iter'),
         conv_tol=keywords.real('conv_tol', 1e-10),
         use_ws_distance=keywords.flag('use_ws_distance', True),
         translate_home_cell=keywords.flag('translate_home_cell'),
@@ -162,6 +162,14 @@ def _frozen_window(keywords: Keywords, outer: tuple[float, float]) -> tuple[floa
     if window[0] > window[1]:
         keywords.refuse('`dis_froz_max` is below the start of the frozen window. Raise it.')
     return window
+
+
+def _iterates(keywords: Keywords, name: str) -> bool:
+    """Zero turns a step off. Any other count is made for Wannier90's minimizer, so it is left among the ignored."""
+    text = keywords.values.get(name)
+    if (count := keywords.integer(name, 1, least=0)) and text:
+        keywords.values[name] = text
+    return count > 0
 
 
 def _path(keywords: Keywords) -> list[Segment]:

@@ -1,0 +1,83 @@
+"""Optimized projection functions: the combinations of trial orbitals that localize best (Mustafa et al. 2015)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, Mesh, RealArray, dagger
+from aiida_scdm.bloch.mesh import mesh_kpoints
+from aiida_scdm.bloch.neighbours import Neighbours
+from aiida_scdm.errors import InputError
+from aiida_scdm.gauge.codiagonalize import codiagonalize
+from aiida_scdm.gauge.constraints import polar
+from aiida_scdm.gauge.orbitals import Orbitals
+from aiida_scdm.gauge.scdm import lowdin, select_columns
+
+_TERMS = 64  # Fourier components kept of each matrix function of k: all of them on a 4×4×4 mesh
+_LEAST_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class OptimizedProjections:
+    gauge: ComplexArray
+    mixing: ComplexArray  # W, with the shape (num_orbitals, num_wann)
+    labels: Sequence[str]  # of its rows; an image has its cell in brackets
+
+    def compositions(self) -> list[str]:
+        """Return the main orbitals of each function, with their shares |W|²."""
+        return [
+            ' + '.join(f'{shares[n]:.0%} {self.labels[n]}' for n in np.argsort(-shares) if shares[n] >= least)
+            for shares in np.abs(self.mixing.T) ** 2
+            for least in [min(_LEAST_SHARE, shares.max())]
+        ]
+
+
+def optimize_projections(
+    overlaps: ComplexArray,
+    orbitals: Orbitals,
+    neighbours: Neighbours,
+    mesh: Mesh,
+    cell: RealArray,
+    *,
+    subspace: ComplexArray | None = None,
+    offset: RealArray | None = None,
+    penalty: float = 1.0,
+) -> OptimizedProjections:
+    """Return the gauge u_AW for the W that minimizes the Lagrangian of Eq. 37, where λ is `penalty`.
+
+    The k-points are `mesh_kpoints` plus `offset`. Entangled bands need a `subspace`: any gauge that spans it.
+    """
+    num_kpoints, num_bands, num_orbitals = orbitals.projections.shape
+    subspace = np.broadcast_to(np.eye(num_bands), (num_kpoints, num_bands, num_bands)) if subspace is None else subspace
+    if num_orbitals < (num_wann := subspace.shape[2]):
+        raise InputError(f'{num_orbitals} orbitals cannot give {num_wann} functions. Use fewer functions, or SCDM.')
+    weights = (np.abs(dagger(subspace) @ orbitals.projections) ** 2).sum(axis=1).mean(axis=0)
+    orbitals = orbitals.with_bonded_images(cell, mesh_kpoints(mesh) + (0 if offset is None else offset), weights)
+    projections = dagger(subspace) @ orbitals.projections
+    enlarged = subspace @ polar(projections)  # U_A of Eq. 30
+
+    terms = [_largest_terms(dagger(projections) @ projections - np.eye(projections.shape[2]), mesh)]  # Eq. 39
+    factors = [penalty * neighbours.weights.sum()]
+    for index, vector in enumerate(neighbours.vectors):
+        if index < np.linalg.norm(neighbours.vectors + vector, axis=1).argmin():  # −b gives the same again
+            moved = overlaps[:, index] @ enlarged[neighbours.indices[:, index]]
+            terms.append(_largest_terms(dagger(enlarged) @ moved, mesh))  # Eq. 38
+            factors.append(-2 * neighbours.weights[index])
+    mixing = codiagonalize(np.concatenate(terms), np.repeat(factors, len(terms[0])), _start(projections), num_wann)
+    return OptimizedProjections(subspace @ lowdin(projections @ mixing), mixing, orbitals.labels)
+
+
+def _largest_terms(matrices: ComplexArray, mesh: Mesh) -> ComplexArray:
+    """The Lagrangian is the same sum over Fourier components as over k (Parseval), and few of those are large."""
+    components = np.fft.fftn(matrices.reshape(*mesh, *matrices.shape[1:]), axes=(0, 1, 2), norm='forward')
+    components = components.reshape(matrices.shape)
+    return components[np.argsort(-np.linalg.norm(components, axis=(1, 2)))[:_TERMS]]
+
+
+def _start(projections: ComplexArray) -> ComplexArray:
+    """Return a unitary matrix that begins with orbitals that are independent at the first k-point, slightly mixed."""
+    _, num_wann, size = projections.shape
+    chosen = select_columns(projections[0], np.ones(num_wann), num_wann)
+    ordered = np.eye(size)[:, [*chosen, *np.setdiff1d(np.arange(size), chosen)]]
+    return polar(ordered + np.random.default_rng(0).normal(scale=0.01, size=(size, size)))
