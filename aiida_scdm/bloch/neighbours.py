@@ -23,6 +23,10 @@ class Neighbours:
     indices: IntArray  # (num_kpoints, num_neighbours)
     shifts: IntArray  # (num_kpoints, num_neighbours, 3), in units of the reciprocal lattice vectors
 
+    def reordered(self, order: IntArray) -> 'Neighbours':
+        """Return the neighbours of `kpoints[order]`."""
+        return Neighbours(self.vectors, self.weights, np.argsort(order)[self.indices[order]], self.shifts[order])
+
 
 def find_neighbours(cell: RealArray, mesh: Mesh, kpoints: RealArray | None = None) -> Neighbours:
     """Return at most 12 neighbours with positive weights, for any cell and mesh. The second half is minus the first.

@@ -110,4 +110,6 @@ def _frame(function: GridFunction, atoms: RealArray) -> tuple[RealArray, float]:
         if len(axes) < 2 and np.linalg.norm(rest) > max(0.25, 0.4 * np.linalg.norm(candidate)):
             axes.append(rest / np.linalg.norm(rest))
     strong = np.argwhere(np.abs(values) > 0.1 * np.abs(values).max()) @ function.steps + offset
-    return np.array([*axes, np.cross(axes[0], axes[1])]), max(2.0, 1.2 * float(np.quantile(np.linalg.norm(strong, axis=1), 0.98)))
+    return np.array([*axes, np.cross(axes[0], axes[1])]), max(
+        2.0, 1.2 * float(np.quantile(np.linalg.norm(strong, axis=1), 0.98))
+    )

@@ -11,8 +11,11 @@ from aiida_scdm.bloch.neighbours import Neighbours
 from aiida_scdm.errors import InputError
 from aiida_scdm.gauge.codiagonalize import codiagonalize
 from aiida_scdm.gauge.constraints import polar
+from aiida_scdm.gauge.lbfgs import minimize
 from aiida_scdm.gauge.orbitals import Orbitals
+from aiida_scdm.gauge.refine_mixing import MixingProblem
 from aiida_scdm.gauge.scdm import lowdin, select_columns
+from aiida_scdm.gauge.spread import rotate_overlaps
 
 _TERMS = 64  # Fourier components kept of each matrix function of k: all of them on a 4×4×4 mesh
 _LEAST_SHARE = 0.03
@@ -43,9 +46,11 @@ def optimize_projections(
     subspace: ComplexArray | None = None,
     offset: RealArray | None = None,
     penalty: float = 1.0,
+    refinements: int = 30,
 ) -> OptimizedProjections:
     """Return the gauge u_AW for the W that minimizes the Lagrangian of Eq. 37, where λ is `penalty`.
 
+    Up to `refinements` steps on the exact spread of u_AW then take out the error of the linearization.
     The k-points are `mesh_kpoints` plus `offset`. Entangled bands need a `subspace`: any gauge that spans it.
     """
     num_kpoints, num_bands, num_orbitals = orbitals.projections.shape
@@ -53,10 +58,24 @@ def optimize_projections(
     if num_orbitals < (num_wann := subspace.shape[2]):
         raise InputError(f'{num_orbitals} orbitals cannot give {num_wann} functions. Use fewer functions, or SCDM.')
     weights = (np.abs(dagger(subspace) @ orbitals.projections) ** 2).sum(axis=1).mean(axis=0)
-    orbitals = orbitals.with_bonded_images(cell, mesh_kpoints(mesh) + (0 if offset is None else offset), weights)
-    projections = dagger(subspace) @ orbitals.projections
-    enlarged = subspace @ polar(projections)  # U_A of Eq. 30
+    extended = orbitals.with_bonded_images(cell, mesh_kpoints(mesh) + (0 if offset is None else offset), weights)
+    # Images spoil the linearization of Eq. 30 where the functions are atom-like, so the home cell is tried alone too.
+    trials = [orbitals] if extended is orbitals else [extended, orbitals]
+    overlaps, results = rotate_overlaps(overlaps, subspace, neighbours), []
+    for trial in trials:
+        projections = dagger(subspace) @ trial.projections
+        mixing = _lagrangian_minimum(overlaps, projections, neighbours, mesh, penalty)
+        problem = MixingProblem(overlaps, projections, neighbours)
+        results.append((problem.value(mixing), problem, mixing, trial))
+    _, problem, mixing, best = min(results, key=lambda result: result[0])
+    mixing, _, _ = minimize(problem, mixing, 1e-4 * num_wann, refinements)
+    return OptimizedProjections(subspace @ lowdin(dagger(subspace) @ best.projections @ mixing), mixing, best.labels)
 
+
+def _lagrangian_minimum(
+    overlaps: ComplexArray, projections: ComplexArray, neighbours: Neighbours, mesh: Mesh, penalty: float
+) -> ComplexArray:
+    enlarged = polar(projections)  # U_A of Eq. 30
     terms = [_largest_terms(dagger(projections) @ projections - np.eye(projections.shape[2]), mesh)]  # Eq. 39
     factors = [penalty * neighbours.weights.sum()]
     for index, vector in enumerate(neighbours.vectors):
@@ -64,8 +83,8 @@ def optimize_projections(
             moved = overlaps[:, index] @ enlarged[neighbours.indices[:, index]]
             terms.append(_largest_terms(dagger(enlarged) @ moved, mesh))  # Eq. 38
             factors.append(-2 * neighbours.weights[index])
-    mixing = codiagonalize(np.concatenate(terms), np.repeat(factors, len(terms[0])), _start(projections), num_wann)
-    return OptimizedProjections(subspace @ lowdin(projections @ mixing), mixing, orbitals.labels)
+    weights = np.repeat(factors, len(terms[0]))
+    return codiagonalize(np.concatenate(terms), weights, _start(projections), projections.shape[1])
 
 
 def _largest_terms(matrices: ComplexArray, mesh: Mesh) -> ComplexArray:

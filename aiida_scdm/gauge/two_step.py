@@ -26,18 +26,19 @@ def minimize_in_two_steps(
     max_steps: int = 2000,
     progress: Progress | None = None,
     max_subspace_steps: int | None = None,
+    projections: ComplexArray | None = None,
 ) -> Localization:
     """Minimize Ω_I, then the rest of the spread (Damle, Levitt & Lin 2019, Eqs. 3.9 and 3.10).
 
-    The arguments are those of `minimize_spread`. As in Wannier90, the second step begins with `start` projected on
-    the subspace, and no symmetry is broken on purpose.
+    The arguments are those of `minimize_spread`. As in Wannier90, the second step begins with the `projections`
+    (by default `start`) on the subspace, and no symmetry is broken on purpose.
     """
     overlaps, counter = overlaps.astype(complex, copy=False), itertools.count(1)
     report = (lambda _, value: progress(next(counter), value)) if progress else None
     limit = max_steps if max_subspace_steps is None else max_subspace_steps
     first = smoothest_subspace(overlaps, start, neighbours, frozen, outer, tolerance, limit, report)
     rotated = rotate_overlaps(overlaps, first.gauge, neighbours)
-    rotation = polar(dagger(first.gauge) @ start)
+    rotation = polar(dagger(first.gauge) @ (start if projections is None else projections))
     second = minimize_spread(
         rotated,
         rotation,

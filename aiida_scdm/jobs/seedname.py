@@ -44,7 +44,7 @@ def wannierize_seedname(
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix='.partial-', dir=out) as scratch:
             start, description = starting_gauge(inputs, options)
-            result = _localize(inputs, start, localizer, options, progress)
+            result = _localize(inputs, start, description['method'], localizer, options, progress)
             spread = near_atoms(result.spread, win.positions, win.cell, win.mesh)
             warnings, stem = _warnings(inputs, result, out), Path(scratch, inputs.stem.name)
             write_model(stem, inputs, result.gauge, spread, path)
@@ -72,7 +72,12 @@ def wannierize_seedname(
 
 
 def _localize(
-    inputs: SeednameInputs, start: ComplexArray, localizer: str, options: SeednameOptions, progress: Progress | None
+    inputs: SeednameInputs,
+    start: ComplexArray,
+    method: str,
+    localizer: str,
+    options: SeednameOptions,
+    progress: Progress | None,
 ) -> Localization:
     win = inputs.win
     arguments = (inputs.overlaps, start, inputs.neighbours, win.mesh)
@@ -87,6 +92,7 @@ def _localize(
         **common,
         max_steps=options.max_steps * win.localize,
         max_subspace_steps=options.max_steps * win.disentangle,
+        projections=inputs.projections if method == 'projections' else None,
     )
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from aiida_scdm.arrays import BoolArray, ComplexArray, IntArray, RealArray
-from aiida_scdm.bloch.neighbours import Neighbours, link_neighbours, mesh_order
+from aiida_scdm.bloch.neighbours import Neighbours, mesh_order
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.text import COMPRESSED_SUFFIXES
 from aiida_scdm.formats.wannier90.matrices import find_file, read_amn, read_eig, read_mmn
@@ -23,7 +23,6 @@ class SeednameInputs:
     order: IntArray  # for each k-point here, its index in the files
     overlaps: ComplexArray
     neighbours: Neighbours
-    neighbour_order: IntArray  # as in the `.mmn` file
     energies: RealArray | None
     projections: ComplexArray | None
     frozen: BoolArray
@@ -46,24 +45,15 @@ def read_inputs(seedname: Path, options: SeednameOptions) -> SeednameInputs:
     if not paths['eig'] and win.num_bands > win.num_wann:
         raise InputError(f'{seedname}.eig does not exist. With more bands than functions, the energies are needed.')
     order = mesh_order(win.kpoints, win.mesh)
-    energies = read_eig(paths['eig'], win) if paths['eig'] else None
+    energies = read_eig(paths['eig'], len(order), win.num_bands) if paths['eig'] else None
     projections = _selected(read_amn(paths['amn'], win), win) if paths['amn'] else None
     frozen, outer = _masks(win, options, energies, projections)
     file = read_mmn(paths['mmn'], win)
     overlaps = file.matrices if (np.diff(order) == 1).all() else file.matrices[order]
-    neighbours = link_neighbours(win.cell, win.mesh, file.steps, file.weights, win.kpoints[order])
+    neighbours = file.neighbours.reordered(order)
     energies, projections = (None if array is None else array[order] for array in (energies, projections))
     return SeednameInputs(
-        seedname,
-        win,
-        order,
-        overlaps,
-        neighbours,
-        file.file_order[order],
-        energies,
-        projections,
-        frozen[order],
-        outer[order],
+        seedname, win, order, overlaps, neighbours, energies, projections, frozen[order], outer[order]
     )
 
 

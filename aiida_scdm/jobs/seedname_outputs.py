@@ -24,7 +24,7 @@ def write_model(stem: Path, inputs: SeednameInputs, gauge: ComplexArray, spread:
     split = SplitGauge.of(
         gauge[to_files], None if hamiltonians is None else hamiltonians[to_files], inputs.outer[to_files]
     )
-    write_chk(Path(f'{stem}.chk'), win, split, rotated[to_files[:, None], inputs.neighbour_order[to_files]], spread)
+    write_chk(Path(f'{stem}.chk'), win, split, rotated[to_files], inputs.neighbours.reordered(to_files), spread)
     write_gauge(f'{stem}_u.mat', win.kpoints, split.rotation)
     if split.subspace is not None:
         write_gauge(f'{stem}_u_dis.mat', win.kpoints, split.subspace)

@@ -90,8 +90,9 @@ def compute_matrices(case, pseudos, folder):
 def reading_time(folder):
     before = time.process_time()
     win = read_win(folder / 'seed.win')
-    for read, suffix in ((read_mmn, 'mmn'), (read_amn, 'amn'), (read_eig, 'eig')):
-        read(folder / f'seed.{suffix}', win)
+    read_mmn(folder / 'seed.mmn', win)
+    read_amn(folder / 'seed.amn', win)
+    read_eig(folder / 'seed.eig', len(win.kpoints))
     return time.process_time() - before
 
 

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from aiida_scdm.arrays import BoolArray, ComplexArray, RealArray, dagger
+from aiida_scdm.arrays import BoolArray, ComplexArray, IntArray, RealArray, dagger
 from aiida_scdm.bloch.mesh import reciprocal_cell
+from aiida_scdm.bloch.neighbours import Neighbours
 from aiida_scdm.formats.text import atomic_path
 from aiida_scdm.formats.wannier90.models import COMMENT
 from aiida_scdm.formats.wannier90.win import Win
@@ -34,8 +35,11 @@ class SplitGauge:
         return cls(window, np.take_along_axis(gauge @ eigenvectors, inside_first, axis=1), dagger(eigenvectors))
 
 
-def write_chk(path: Path, win: Win, gauge: SplitGauge, overlaps: ComplexArray, spread: Spread) -> None:
-    """Write a checkpoint. `overlaps` are in the Wannier gauge, with the neighbours in the order of the `.mmn` file."""
+def write_chk(
+    path: Path, win: Win, gauge: SplitGauge, overlaps: ComplexArray, neighbours: Neighbours, spread: Spread
+) -> None:
+    """Write a checkpoint. `overlaps` are in the Wannier gauge, and all is in the order of the `.win` file."""
+    overlaps = overlaps[np.arange(len(overlaps))[:, None], _neighbour_order(win, neighbours)]
     records = [
         _text(COMMENT, 33),
         _integers(win.num_bands),
@@ -63,6 +67,20 @@ def write_chk(path: Path, win: Win, gauge: SplitGauge, overlaps: ComplexArray, s
                 file.write(_integers(-len(part) if start + len(part) < len(data) else len(part)).tobytes())
                 file.write(part)
                 file.write(_integers(-len(part) if start else len(part)).tobytes())
+
+
+def _neighbour_order(win: Win, neighbours: Neighbours) -> IntArray:
+    """The file does not list the neighbours, so they must be in the order in which Wannier90 3.1 finds them.
+
+    That is by shell, by the length of the reciprocal lattice vector, by its indices downwards, and by k-point.
+    """
+    shells = np.broadcast_to(np.linalg.norm(neighbours.vectors, axis=1).round(5), neighbours.indices.shape)
+    lengths = np.linalg.norm(neighbours.shifts @ reciprocal_cell(win.cell), axis=2).round(7)
+    order = np.lexsort((neighbours.indices, *-np.moveaxis(neighbours.shifts, 2, 0)[::-1], lengths, shells))
+    if not win.gamma_only:
+        return order
+    vectors = neighbours.vectors[order[0]]
+    return order[:, np.arange(len(vectors)) < np.linalg.norm(vectors[:, None] + vectors, axis=2).argmin(axis=1)]
 
 
 def _integers(values: object) -> RealArray:

@@ -16,7 +16,7 @@ BOHR = 0.529177210903  # Å
 MAX_WIN_SIZE = 50_000_000
 MAX_INDEX = 100_000  # of a band or function
 
-_DELIMITER = re.compile(r'(begin|end)[\s:=]*(\w+)', re.IGNORECASE)
+_DELIMITER = re.compile(r'(begin|end)[\s:=_]*(\w+)', re.IGNORECASE)
 _KEYWORD = re.compile(r'([a-z]\w*)(?:[\s:=]+(.*))?', re.IGNORECASE | re.ASCII)
 _NUMBER = re.compile(r'[+-]?(\d+\.?\d*|\.\d+)([ed][+-]?\d+)?', re.IGNORECASE | re.ASCII)
 _UNITS = {'ang': 1.0, 'angstrom': 1.0, 'angstroms': 1.0, 'bohr': BOHR, 'bohrs': BOHR}

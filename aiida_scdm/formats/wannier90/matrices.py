@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_scdm.arrays import ComplexArray, IntArray, RealArray, dagger
+from aiida_scdm.arrays import ComplexArray, RealArray, dagger
 from aiida_scdm.bloch.neighbours import Neighbours, link_neighbours, weigh_steps
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.columns import format_lines, format_table
@@ -24,9 +24,7 @@ class Overlaps:
     """The k-points are in the order of the `.win` file."""
 
     matrices: ComplexArray  # (num_kpoints, num_neighbours, num_bands, num_bands)
-    steps: IntArray  # (num_neighbours, 3): b in steps of the mesh
-    weights: RealArray
-    file_order: IntArray  # (num_kpoints, neighbours in the file): the neighbour that each block of the file holds
+    neighbours: Neighbours
 
 
 def find_file(path: Path) -> Path | None:
@@ -65,7 +63,7 @@ def read_mmn(path: Path, win: Win) -> Overlaps:
         matrices[:, index] = dagger(matrices[neighbours.indices[:, index], opposite])
     if (largest := max(blocks[:, :, 5:].max(), -blocks[:, :, 5:].min())) > 2:
         raise InputError(f'{path} holds an overlap of {largest:g}, where none can exceed 1. Write it again.')
-    return Overlaps(matrices, steps, weights, file_order)
+    return Overlaps(matrices, neighbours)
 
 
 def read_amn(path: Path, win: Win) -> ComplexArray:
@@ -76,10 +74,11 @@ def read_amn(path: Path, win: Win) -> ComplexArray:
     return _placed(path, rows[:, [2, 0, 1]], rows[:, 3] + 1j * rows[:, 4], shape)
 
 
-def read_eig(path: Path, win: Win) -> RealArray:
-    """Return the eigenvalues, with the shape (num_kpoints, num_bands)."""
-    shape = (len(win.kpoints), win.num_bands)
-    rows = parse_numbers(path, read_text(path, MAX_MATRIX_FILE_SIZE), (shape[0] * shape[1], 3))
+def read_eig(path: Path, num_kpoints: int, num_bands: int | None = None) -> RealArray:
+    """Return the eigenvalues, with the shape (num_kpoints, num_bands). By default the file sets the second."""
+    text = read_text(path, MAX_MATRIX_FILE_SIZE)
+    shape = (num_kpoints, num_bands or max(1, len(text.split()) // (3 * num_kpoints)))
+    rows = parse_numbers(path, text, (shape[0] * shape[1], 3))
     if np.abs(rows[:, 2]).max() > 1e7:
         raise InputError(f'{path} holds an energy of {np.abs(rows[:, 2]).max():g} eV. Write it again.')
     return _placed(path, rows[:, [1, 0]], rows[:, 2], shape)
