@@ -7,22 +7,25 @@ from aiida_scdm.errors import InputError, SingularProjectionError
 
 # Below this ratio of singular values, the noise of the wavefunctions decides the gauge.
 SINGULAR_BELOW = 1e-6
+_ROUNDING = 1e-14
 
 
-def lowdin(projections: ComplexArray) -> ComplexArray:
+def lowdin(projections: ComplexArray, expected: RealArray | float = 1.0) -> ComplexArray:
     """Return the nearest gauge, U = A (A†A)^(-1/2) (Damle & Lin 2018, Eq. 19).
 
-    Both have the shape (num_kpoints, num_bands, num_wann).
+    Both have the shape (num_kpoints, num_bands, num_wann). `expected` is how small the last singular value may be,
+    relative to the largest, through a window's weights alone.
     """
     num_bands, num_wann = projections.shape[1:]
     if num_bands < num_wann:
         raise InputError(f'{num_bands} bands cannot give {num_wann} functions. Use more bands or fewer functions.')
     left, singular, right = np.linalg.svd(projections.astype(complex), full_matrices=False)
     ratios = singular[:, -1] / max(singular.max(), np.finfo(float).tiny)
-    if ratios.min() < SINGULAR_BELOW:
+    margins = ratios / np.maximum(SINGULAR_BELOW * expected, _ROUNDING)
+    if margins.min() < 1:
         raise SingularProjectionError(
-            f'The projection matrix is singular at k-point {ratios.argmin() + 1} (smallest singular value '
-            f'{ratios.min():.1e} of the largest). The window holds fewer than {num_wann} states there, or the bands '
+            f'The projection matrix is singular at k-point {margins.argmin() + 1} (smallest singular value '
+            f'{ratios[margins.argmin()]:.1e} of the largest). The window holds fewer than {num_wann} states there, or the bands '
             'are topologically obstructed. Widen the window, change the number of functions, or use HT for the bands.'
         )
     return left @ right
@@ -44,8 +47,9 @@ def select_columns(values: ComplexArray, weights: RealArray, num_wann: int) -> I
     for step in range(num_wann):
         norms = (residual.real**2 + residual.imag**2).sum(axis=0)
         norms[pivots[:step]] = -1
-        pivots[step] = norms.argmax()
-        direction = residual[:, pivots[step]] / np.sqrt(max(norms.max(), np.finfo(float).tiny))
+        # Symmetry makes ties. Taking the first keeps the choice the same on any subset that holds the pivots.
+        pivots[step] = np.argmax(norms >= norms.max() * (1 - 1e-5))
+        direction = residual[:, pivots[step]] / np.sqrt(max(norms[pivots[step]], np.finfo(float).tiny))
         residual -= np.outer(direction, direction.conj() @ residual)
     return pivots
 
@@ -55,4 +59,5 @@ def scdm_gauge(columns: ComplexArray, weights: RealArray) -> ComplexArray:
 
     `columns` has the shape (num_kpoints, num_bands, num_wann), and `weights` holds f(E_nk).
     """
-    return lowdin(weights[:, :, None] * columns.conj())
+    last = np.sort(weights, axis=1)[:, -min(columns.shape[1:])]
+    return lowdin(weights[:, :, None] * columns.conj(), last / max(weights.max(), np.finfo(float).tiny))

@@ -29,6 +29,19 @@ class TightBinding:
         batches = (kpoints[start : start + step] for start in range(0, len(kpoints), step))
         return np.concatenate([np.linalg.eigvalsh(self.hamiltonians(batch)) for batch in batches])
 
+    def on_mesh(self, mesh: Mesh) -> ComplexArray:
+        """Return H(k) on `mesh_kpoints`, by FFT."""
+        folded = np.zeros((*mesh, *self.hoppings.shape[1:]), dtype=self.hoppings.dtype)
+        np.add.at(folded, tuple((self.vectors % mesh).T), self.hoppings)
+        return np.fft.ifftn(folded, axes=(0, 1, 2), norm='forward').reshape(-1, *self.hoppings.shape[1:])
+
+    def __add__(self, other: 'TightBinding') -> 'TightBinding':
+        vectors, rows = np.unique(np.concatenate([self.vectors, other.vectors]), axis=0, return_inverse=True)
+        hoppings = np.zeros((len(vectors), *self.hoppings.shape[1:]), dtype=complex)
+        hoppings[rows[: len(self.vectors)]] = self.hoppings
+        hoppings[rows[len(self.vectors) :]] += other.hoppings
+        return TightBinding(vectors, hoppings)
+
 
 @dataclass(frozen=True)
 class WignerSeitz:

@@ -1,0 +1,77 @@
+"""Bloch states at one k-point: ψ(r) = Σ_G c(G) e^{i(k+G)·r}, normalized to Σ|c|² = 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
+
+_PHASES_IN_MEMORY = 2_000_000
+
+
+@dataclass(frozen=True)
+class PlaneWaves:
+    kpoint: RealArray  # (3,), fractional
+    miller: IntArray  # (num_waves, 3)
+    coefficients: ComplexArray  # (num_bands, num_spinor, num_waves)
+
+    @property
+    def rows(self) -> ComplexArray:
+        """The coefficients with one row for each band and spinor component."""
+        return self.coefficients.reshape(-1, len(self.miller))
+
+    def with_coefficients(self, coefficients: ComplexArray) -> 'PlaneWaves':
+        return replace(self, coefficients=coefficients)
+
+    def at_points(self, points: RealArray) -> ComplexArray:
+        """Return ψ at fractional points, with the shape (num_bands, num_spinor, num_points)."""
+        lowest, highest = self.miller.min(axis=0), self.miller.max(axis=0)
+        step = max(1, _PHASES_IN_MEMORY // len(self.miller))
+        rows = self.rows.astype(np.complex64)
+        values = []
+        for start in range(0, len(points), step):
+            # One exponential for each index and axis is far cheaper than one for each plane wave.
+            first, second, third = (
+                np.exp(2j * np.pi * np.outer(k + np.arange(low, high + 1), x)).astype(np.complex64)
+                for k, low, high, x in zip(self.kpoint, lowest, highest, points[start : start + step].T, strict=True)
+            )
+            i, j, k = (self.miller - lowest).T
+            phases = (first[:, None] * second)[i, j]
+            phases *= third[k]
+            values.append(rows @ phases)
+        return np.concatenate(values, axis=1).reshape(*self.coefficients.shape[:2], -1)
+
+    def periodic_on_grid(self, shape: tuple[int, ...]) -> ComplexArray:
+        """Return u = e^{-ik·r} ψ on a grid, with the shape (num_bands, num_spinor, num_points).
+
+        No two plane waves may differ by a whole period of the grid.
+        """
+        from scipy.fft import ifftn
+
+        box = np.zeros((len(self.rows), np.prod(shape)), dtype=self.coefficients.dtype)
+        box[:, np.ravel_multi_index(tuple(self.miller.T), shape, mode='wrap')] = self.rows
+        values = ifftn(box.reshape(-1, *shape), axes=(1, 2, 3), norm='forward', overwrite_x=True)
+        return values.reshape(*self.coefficients.shape[:2], -1)
+
+
+# Gives the states of one spin channel at a computed k-point, by its index.
+StateSource = Callable[[int], PlaneWaves]
+
+
+class Bra:
+    """States made ready for many inner products with states on other sets of plane waves."""
+
+    def __init__(self, states: PlaneWaves) -> None:
+        self._kpoint = states.kpoint
+        # A border of empty cells catches, by clipping, every plane wave that these states lack.
+        self._origin = states.miller.min(axis=0) - 1
+        self._positions = np.full(states.miller.max(axis=0) - self._origin + 2, len(states.miller))
+        self._positions[tuple((states.miller - self._origin).T)] = np.arange(len(states.miller))
+        self._conjugate = np.pad(states.coefficients.conj().T, ((0, 1), (0, 0), (0, 0)))
+
+    def overlap(self, ket: PlaneWaves, step: RealArray) -> ComplexArray:
+        """Return <ψ_m| e^{-ib·r} |ψ'_n> for the fractional vector b = `step`."""
+        cells = ket.miller + (np.rint(ket.kpoint - self._kpoint - step).astype(int) - self._origin)
+        matched = self._conjugate[self._positions.ravel()[np.ravel_multi_index(cells.T, self._positions.shape, 'clip')]]
+        return sum(ket.coefficients[:, spin] @ matched[:, spin] for spin in range(matched.shape[1])).T  # type: ignore[union-attr]

@@ -1,0 +1,64 @@
+"""The job that reads pw.x's wavefunctions where they lie."""
+
+from pathlib import PurePosixPath
+
+import numpy as np
+from aiida import orm
+from aiida.common import CalcInfo
+from aiida.common.folders import Folder
+from aiida.engine import CalcJobProcessSpec
+
+from aiida_scdm.calculations.job import ScdmJob
+from aiida_scdm.data.bands import channel_energies
+from aiida_scdm.data.bloch import BlochData
+from aiida_scdm.interpolation.ht import MEMORY
+from aiida_scdm.jobs.bloch import ENERGIES_FILE, KPOINTS_FILE, SAVE_FOLDER
+
+
+class BlochCalculation(ScdmJob):
+    """Unfold pw.x's states, and compute overlaps, atomic projections, SCDM columns and HT bands from them."""
+
+    job_name = 'bloch'
+
+    @classmethod
+    def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        super().define(spec)
+        spec.input('parent_folder', valid_type=orm.RemoteData, help='The folder of a pw.x run on the mesh.')
+        spec.input('mesh', valid_type=orm.KpointsData, help='The Γ-centred mesh.')
+        spec.input('bands_kpoints', valid_type=orm.KpointsData, help='Where to give the HT bands.')
+        spec.input('spectrum', valid_type=orm.Dict, help='The level and the excluded bands.')
+        spec.input(
+            'parameters',
+            valid_type=orm.Dict,
+            required=False,
+            help='The settings of the workchain, for its windows. Without them, only HT runs.',
+        )
+        spec.input(
+            'eigenvalues',
+            valid_type=orm.BandsData,
+            required=False,
+            help="Energies to use in place of pw.x's, on its k-points and from its first band.",
+        )
+        spec.input('save_memory', valid_type=orm.Bool, required=False, help='Use one thread and more passes over k.')
+        spec.output('bloch', valid_type=BlochData, help='All that later steps need of the wavefunctions.')
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        inputs, limit = self.inputs, self.node.get_option('max_memory_kb')
+        thrifty = bool(inputs.get('save_memory'))
+        info = self.describe(
+            folder,
+            mesh=inputs.mesh.get_kpoints_mesh()[0],
+            spectrum=inputs.spectrum.get_dict(),
+            ht_only='parameters' not in inputs,
+            settings=inputs.parameters.get_dict() if 'parameters' in inputs else {},
+            threads=1 if thrifty else self.threads,
+            memory=(min(MEMORY, 1024 * limit // 4) if limit else MEMORY) // (6 if thrifty else 1),
+        )
+        np.save(folder.get_abs_path(KPOINTS_FILE), inputs.bands_kpoints.get_kpoints())
+        if 'eigenvalues' in inputs:
+            np.save(folder.get_abs_path(ENERGIES_FILE), channel_energies(inputs.eigenvalues))
+        info.provenance_exclude_list = [KPOINTS_FILE, ENERGIES_FILE]
+        # The job only reads, so a link is safe.
+        save = PurePosixPath(inputs.parent_folder.get_remote_path(), 'out', SAVE_FOLDER)
+        info.remote_symlink_list = [(inputs.parent_folder.computer.uuid, str(save), SAVE_FOLDER)]
+        return info

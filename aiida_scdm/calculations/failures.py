@@ -1,0 +1,24 @@
+"""Turn the errors of the numerical code into exit codes, so that a refusal is a finished node with its reason."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from aiida.engine import ExitCode
+
+from aiida_scdm.errors import ScdmError, SingularProjectionError, TooFewBandsError
+
+# The jobs and the workchains use the same numbers.
+INVALID_INPUT, TOO_FEW_BANDS, SINGULAR_PROJECTIONS = 301, 302, 303
+
+
+def reports_failures(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        try:
+            return function(*arguments, **keywords)
+        except ScdmError as error:
+            statuses = {TooFewBandsError: TOO_FEW_BANDS, SingularProjectionError: SINGULAR_PROJECTIONS}
+            return ExitCode(statuses.get(type(error), INVALID_INPUT), str(error))
+
+    return wrapped

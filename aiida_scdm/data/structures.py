@@ -1,0 +1,10 @@
+"""From AiiDA's `StructureData` to arrays."""
+
+import numpy as np
+from aiida import orm
+
+from aiida_scdm.arrays import RealArray
+
+
+def cell_and_positions(structure: orm.StructureData) -> tuple[RealArray, RealArray]:
+    return np.array(structure.cell), np.array([site.position for site in structure.sites])

@@ -1,0 +1,53 @@
+"""The distance between two band structures (Vitale et al. 2020)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_scdm.arrays import RealArray
+
+REACH = 2.0  # eV above the level
+_WIDTH = 0.1
+
+
+class BandDistance(NamedTuple):
+    rms: float  # η₂, meV
+    largest: float  # η_max, meV
+
+
+def band_distance(bands: RealArray, reference: RealArray, top: float, bottom: float = -np.inf) -> BandDistance:
+    """Return the distance over the energies up to `top`. Both sets start at the same band.
+
+    Where `bands` lacks a band of the reference, its highest band stands in, with the weight of the missing one.
+    """
+    shared = min(bands.shape[-1], reference.shape[-1])
+    bands = bands[..., np.minimum(np.arange(reference.shape[-1]), shared - 1)]
+    weights = _occupations(reference, top, bottom)
+    weights[..., :shared] = np.sqrt(weights * _occupations(bands, top, bottom))[..., :shared]
+    errors = 1000 * np.abs(bands - reference)
+    return BandDistance(
+        float(np.sqrt((weights * errors**2).sum() / max(weights.sum(), 1e-300))), float((weights * errors).max())
+    )
+
+
+def matching_bands(bands: RealArray, reference: RealArray, top: float, bottom: float) -> RealArray:
+    """Return the run of reference bands that `bands` describes best, at each k-point.
+
+    A model of a window in the middle of the spectrum starts at a band whose number varies with k.
+    """
+    runs = np.lib.stride_tricks.sliding_window_view(reference, min(bands.shape[-1], reference.shape[-1]), axis=-1)
+    own = bands[..., None, : runs.shape[-1]]
+    misfits = ((_occupations(own, top, bottom) + 1e-6) * (own - runs) ** 2).sum(axis=-1)
+    return np.take_along_axis(runs, misfits.argmin(axis=-1)[..., None, None], axis=-2)[..., 0, :]
+
+
+def _occupations(energies: RealArray, top: float, bottom: float) -> RealArray:
+    return np.exp(-np.logaddexp(0, (energies - top) / _WIDTH) - np.logaddexp(0, (bottom - energies) / _WIDTH))
+
+
+def agreement_limit(bands: RealArray, reference: RealArray, threshold: float) -> float:
+    """Return the energy below which no eigenvalue differs by more than `threshold` meV."""
+    shared = min(bands.shape[-1], reference.shape[-1])
+    bands, reference = bands[..., :shared], reference[..., :shared]
+    lower = np.minimum(bands, reference)
+    return float(lower[1000 * np.abs(bands - reference) > threshold].min(initial=lower.max()))

@@ -1,0 +1,34 @@
+"""The programs that run beside the data, as `aiida-scdm-job NAME` in a job's folder. Nothing here imports AiiDA."""
+
+import argparse
+import importlib
+import json
+import os
+import sys
+from pathlib import Path
+
+from aiida_scdm import __version__
+from aiida_scdm.errors import ScdmError
+
+INPUT_FILE, ERROR_FILE, RESULT_FOLDER = 'job.json', 'error.json', 'result'
+# Raised when the files that a CalcJob writes and the program that reads them no longer fit each other
+PROTOCOL = 1
+_JOBS = ('bloch', 'localize', 'seedname', 'functions')
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog='aiida-scdm-job', description='The compute side of aiida-scdm.')
+    parser.add_argument('--version', action='version', version=f'%(prog)s {__version__}')
+    parser.add_argument('--protocol', type=int, default=PROTOCOL, help=argparse.SUPPRESS)
+    parser.add_argument('name', choices=_JOBS)
+    arguments = parser.parse_args()
+    # The jobs run their own threads over k-points; BLAS threads on such small matrices would only spin.
+    os.environ.update(dict.fromkeys(('OMP_NUM_THREADS', 'OPENBLAS_NUM_THREADS', 'MKL_NUM_THREADS'), '1'))
+    try:
+        if arguments.protocol != PROTOCOL:
+            raise ScdmError(f'This computer has aiida-scdm {__version__}. Install the version that AiiDA uses.')
+        importlib.import_module(f'{__name__}.{arguments.name}').main(Path.cwd())
+    except (ScdmError, MemoryError) as error:
+        kind = 'MemoryError' if isinstance(error, MemoryError) else type(error).__name__
+        Path(ERROR_FILE).write_text(json.dumps({'type': kind, 'message': str(error)}))
+        sys.exit(f'{kind}: {error}')

@@ -1,0 +1,169 @@
+"""The only program that reads wavefunctions: it turns pw.x's save folder into a `BlochRecord`."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, RealArray
+from aiida_scdm.bloch.augmentation import Augmentation
+from aiida_scdm.bloch.columns import grid_points, sample_states
+from aiida_scdm.bloch.neighbours import find_neighbours
+from aiida_scdm.bloch.overlaps import check_symmetry, compute_overlaps, distinct_pairs
+from aiida_scdm.bloch.projections import atomic_orbitals, project_mesh
+from aiida_scdm.bloch.spectrum import Spectrum
+from aiida_scdm.bloch.states import PlaneWaves
+from aiida_scdm.bloch.unfolding import Unfolding
+from aiida_scdm.formats.pw_save import PwSave, read_pw_save
+from aiida_scdm.formats.records import BlochRecord
+from aiida_scdm.gauge.attempts import candidate_windows
+from aiida_scdm.gauge.scdm import select_columns
+from aiida_scdm.gauge.window import fit_projectability
+from aiida_scdm.interpolation.cell_basis import CellGrid
+from aiida_scdm.interpolation.ht import MEMORY, CompressedStates, ht_bands
+from aiida_scdm.interpolation.referee import ht_transforms, probe_points
+from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
+from aiida_scdm.settings import Settings
+
+SAVE_FOLDER, KPOINTS_FILE, ENERGIES_FILE = 'aiida.save', 'kpoints.npy', 'energies.npy'
+
+
+def main(folder: Path) -> None:
+    job = json.loads((folder / INPUT_FILE).read_text())
+    save = read_pw_save(folder / SAVE_FOLDER)
+    energies = np.load(folder / ENERGIES_FILE) if (folder / ENERGIES_FILE).exists() else save.energies
+    work = BlochJob(save, tuple(job['mesh']), Spectrum(**job['spectrum']), energies, job['threads'])
+    record = work.energies_only()
+    if not job['ht_only']:
+        record = work.with_overlaps(work.with_columns(work.with_projections(record), Settings(**job['settings'])))
+    work.with_ht(record, np.load(folder / KPOINTS_FILE), job['memory']).write(folder / RESULT_FOLDER)
+
+
+@dataclass(frozen=True)
+class BlochJob:
+    """Each step reads the computed k-points one after another, and adds its arrays to the record."""
+
+    save: PwSave
+    mesh: Any
+    spectrum: Spectrum
+    energies: RealArray  # pw.x's own or corrected ones, the excluded bands too
+    threads: int = 1
+
+    @cached_property
+    def unfolding(self) -> Unfolding:
+        return Unfolding.find(self.mesh, self.save.kpoints, self.save.operations, self.save.time_reversal)
+
+    @cached_property
+    def augmentation(self) -> Augmentation | None:
+        return Augmentation.of(self.save.crystal, self.save.num_spinor)
+
+    @property
+    def bands(self) -> slice:
+        return slice(self.spectrum.num_excluded, self.energies.shape[2])
+
+    @property
+    def channels(self) -> range:
+        return range(len(self.energies))
+
+    def states(self, channel: int, index: int) -> PlaneWaves:
+        return self.save.states(channel, index, self.bands)
+
+    def orthonormal_states(self, channel: int, index: int) -> PlaneWaves:
+        states = self.states(channel, index)
+        return self.augmentation.apply_root(states) if self.augmentation else states
+
+    def energies_only(self) -> BlochRecord:
+        crystal = self.save.crystal
+        for operation in self.save.operations:
+            operation.atom_preimages(crystal.positions, crystal.species)
+        for channel in self.channels:
+            own = self.save.energies[channel, :, self.bands]
+            check_symmetry(partial(self.orthonormal_states, channel), own, self.unfolding)
+        return BlochRecord(
+            cell=crystal.cell,
+            positions=crystal.positions @ crystal.cell,
+            symbols=[crystal.pseudos[kind].element for kind in crystal.species],
+            divisions=np.array(self.mesh),
+            sources=self.unfolding.sources.astype(np.int32),
+            computed_energies=self.energies[:, :, self.bands],
+            num_orbitals=0,
+            **vars(self.spectrum),
+        )
+
+    def with_projections(self, record: BlochRecord) -> BlochRecord:
+        print('atomic projections', flush=True)
+        orbitals, unfolding = atomic_orbitals(self.save.crystal), self.unfolding
+        projections = self._by_channel(project_mesh, unfolding, orbitals, self.augmentation)
+        projectabilities = np.zeros(record.computed_energies.shape)
+        projectabilities[:, unfolding.sources[~unfolding.mirrored]] = (np.abs(projections) ** 2).sum(axis=(3, 4))
+        return replace(
+            record,
+            num_orbitals=max(len(orbitals.atoms) * record.num_spinor - record.num_excluded, 0),
+            projectabilities=projectabilities,
+            mirrored=unfolding.mirrored,
+            projections=projections,
+            orbital_atoms=orbitals.atoms,
+            orbital_labels=orbitals.labels,
+        )
+
+    def with_columns(self, record: BlochRecord, settings: Settings) -> BlochRecord:
+        """Pivot on pw.x's whole grid at Γ, for the windows to be tried and a few more, and sample the union."""
+        print('SCDM columns', flush=True)
+        energies, gamma, grid = record.computed_energies, int(record.sources[0]), self.save.grid
+        fits = [fit_projectability(*own, record.weights) for own in zip(energies, record.projectabilities, strict=True)]
+        pivots = []
+        for channel in self.channels:
+            values = self.states(channel, gamma).periodic_on_grid(grid).reshape(energies.shape[2], -1)
+            for windows, num_bands, num_wann in candidate_windows(
+                energies, self.spectrum, record.num_orbitals, fits, settings
+            ):
+                weights = windows[channel].weights(energies[channel, gamma, :num_bands])
+                pivots.append(select_columns(values[:num_bands], weights, num_wann) % np.prod(grid))
+        points = grid_points(np.unique(np.concatenate(pivots)), grid, self.save.crystal)
+        return replace(record, columns=self._by_channel(sample_states, self.unfolding, points))
+
+    def with_overlaps(self, record: BlochRecord) -> BlochRecord:
+        neighbours = find_neighbours(record.cell, record.mesh)
+        pairs, pattern = distinct_pairs(self.unfolding, neighbours, record.cell)
+        print(f'overlaps: {len(pairs)} of {pattern.forms.size} are distinct', flush=True)
+        return replace(
+            record,
+            neighbour_vectors=neighbours.vectors,
+            neighbour_weights=neighbours.weights,
+            distinct_overlaps=self._by_channel(compute_overlaps, pairs, self.unfolding, self.augmentation),
+            overlap_matrices=pattern.matrices,
+            overlap_forms=pattern.forms,
+            overlap_phases=pattern.phases,
+        )
+
+    def with_ht(self, record: BlochRecord, kpoints: RealArray, memory: int = MEMORY) -> BlochRecord:
+        crystal = self.save.crystal
+        grid = CellGrid(crystal.cell, crystal.positions, crystal.largest_wavenumber)
+        kpoints = np.concatenate([kpoints, probe_points(record.mesh)])
+        transforms = ht_transforms(record.computed_energies, record.level)
+        bands = []
+        for channel, energies in enumerate(record.computed_energies):
+            importance = -transforms[0].forward(energies) - 0.1 * transforms[1].forward(energies)
+            source = partial(self.orthonormal_states, channel)
+            states = CompressedStates(source, self.unfolding, grid, importance, self.threads)
+            print(f'Hamiltonian transformation in a basis of {states.size}', flush=True)
+            bands.append(
+                ht_bands(
+                    states,
+                    states.size,
+                    energies[record.sources],
+                    crystal.cell,
+                    record.mesh,
+                    transforms,
+                    kpoints,
+                    memory,
+                )
+            )
+        return replace(record, ht_kpoints=kpoints, ht_bands=np.stack(bands, axis=1))
+
+    def _by_channel(self, compute: Callable[..., ComplexArray], *arguments: Any) -> ComplexArray:
+        return np.array([compute(partial(self.states, channel), *arguments, self.threads) for channel in self.channels])

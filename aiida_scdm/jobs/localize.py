@@ -1,0 +1,58 @@
+"""Minimize the spread of a stored gauge, for each spin channel."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aiida_scdm.formats.records import BlochRecord, GaugeRecord
+from aiida_scdm.gauge.attempts import Attempt
+from aiida_scdm.gauge.spread import measure_spread, near_atoms
+from aiida_scdm.gauge.two_step import minimize_in_two_steps
+from aiida_scdm.gauge.variational import Localization, minimize_spread
+from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
+from aiida_scdm.settings import Settings
+
+BLOCH_FOLDER, START_FOLDER = 'bloch', 'start'
+# Å² a step. The bands no longer change at this point, and the spread by less than a percent.
+DEFAULT_CONVERGENCE = 1e-4
+
+
+def main(folder: Path) -> None:
+    job = json.loads((folder / INPUT_FILE).read_text())
+    bloch, start = BlochRecord.read(folder / BLOCH_FOLDER), GaugeRecord.read(folder / START_FOLDER)
+    localize(bloch, start, Attempt.from_dict(job['attempt']), Settings(**job['settings'])).write(folder / RESULT_FOLDER)
+
+
+def localize(bloch: BlochRecord, start: GaugeRecord, attempt: Attempt, settings: Settings) -> GaugeRecord:
+    results = [_localize_channel(bloch, channel, gauge, attempt, settings) for channel, gauge in enumerate(start.gauge)]
+    spreads = [near_atoms(result.spread, bloch.positions, bloch.cell, bloch.mesh) for result in results]
+    return GaugeRecord(
+        gauge=np.array([result.gauge for result in results]),
+        centres=np.array([spread.centres for spread in spreads]),
+        spreads=np.array([spread.spreads for spread in spreads]),
+        initial_spread=start.initial_spread or sum(result.initial_spread for result in results),
+        iterations=start.iterations + max(result.iterations for result in results),
+        converged=all(result.converged for result in results),
+    )
+
+
+def _localize_channel(
+    bloch: BlochRecord, channel: int, gauge: Any, attempt: Attempt, settings: Settings
+) -> Localization:
+    overlaps, neighbours = bloch.overlaps(channel, attempt.num_bands), bloch.neighbours
+    if settings.localizer == 'none':
+        spread = measure_spread(overlaps, gauge, neighbours)
+        return Localization(gauge, spread, spread.total, 0, True)
+    minimize = minimize_in_two_steps if settings.localizer == 'two-step' else minimize_spread
+    return minimize(
+        overlaps,
+        gauge,
+        neighbours,
+        bloch.mesh,
+        frozen=attempt.frozen(bloch.energies[channel]),
+        tolerance=settings.convergence or DEFAULT_CONVERGENCE,
+        max_steps=settings.max_steps,
+        progress=lambda step, spread: print(f'step {step}: {spread:.4f} Å²', flush=True),
+    )

@@ -1,0 +1,87 @@
+"""The pseudopotentials, cutoffs and spin settings of a builder."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from aiida import orm
+from aiida.common import NotExistent
+from aiida_quantumespresso.common.types import SpinType
+from aiida_quantumespresso.workflows.protocols.utils import get_magnetization
+
+from aiida_scdm.errors import InputError
+
+# Atoms need time to settle on their moments.
+_MAGNETIC_MIXING = 0.4
+
+
+def choose_pseudos(structure: orm.StructureData, inputs: Mapping[str, Any], family: str) -> tuple[dict, dict]:
+    """Return the nodes by kind, and `ecutwfc` and `ecutrho` in Ry."""
+    pseudos, cutoffs = inputs.get('pseudos'), inputs.get('cutoffs')
+    if pseudos is None:
+        try:
+            group: Any = orm.load_group(family)
+            pseudos = group.get_pseudos(structure=structure)
+            if cutoffs is None:
+                stringencies = group.get_cutoff_stringencies()
+                stringency = inputs['cutoff_stringency'] if inputs['cutoff_stringency'] in stringencies else None
+                recommended = group.get_recommended_cutoffs(structure=structure, stringency=stringency, unit='Ry')
+                cutoffs = dict(zip(('ecutwfc', 'ecutrho'), recommended, strict=True))
+        except (NotExistent, AttributeError, ValueError) as error:
+            raise InputError(
+                f'The family {family!r} cannot be used: {error}. Install one with `aiida-pseudo install`, or give '
+                '`pseudos` and `cutoffs` in the overrides.'
+            ) from error
+    if missing := sorted(set(structure.get_kind_names()) - set(pseudos)):
+        raise InputError(f'There is no pseudopotential for {", ".join(missing)}. Add one to `pseudos`.')
+    if not cutoffs or 'ecutwfc' not in cutoffs:
+        raise InputError("With `pseudos`, give `cutoffs` too: {'ecutwfc': ..., 'ecutrho': ...}, in Ry.")
+    return {kind: pseudos[kind] for kind in structure.get_kind_names()}, {'ecutrho': 4 * cutoffs['ecutwfc'], **cutoffs}
+
+
+def check_relativity(pseudos: Mapping[str, Any], spin_orbit: bool) -> None:
+    texts = {node.filename: node.get_content('rb').decode(errors='replace') for node in pseudos.values()}
+    relativistic = [name for name, text in texts.items() if re.search(r'<PP_(ADDINFO|RELBETA)', text)]
+    if spin_orbit and not relativistic:
+        raise InputError('Spin-orbit coupling needs fully relativistic pseudopotentials, and none of these is.')
+    if not spin_orbit and (augmented := [name for name in relativistic if re.search(r'<PP_QIJ', texts[name])]):
+        raise InputError(
+            f'{augmented[0]} is fully relativistic and ultrasoft or PAW, which pw.x takes only with spin-orbit '
+            'coupling. Switch that on, or use a scalar-relativistic file.'
+        )
+
+
+def spin_parameters(
+    structure: orm.StructureData, pseudos: Mapping[str, Any], spin_type: SpinType, moments: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """Return pw.x's namelists for spin. A moment is a number along z or a Cartesian vector, in μB."""
+    if spin_type is SpinType.NONE:
+        if moments:
+            raise InputError('Starting moments need spin. Choose a spin type, or leave out the moments.')
+        return {}
+    collinear = spin_type is SpinType.COLLINEAR
+    system: dict[str, Any] = {'nspin': 2} if collinear else {'noncolin': True}
+    if spin_type is SpinType.SPIN_ORBIT:
+        system['lspinorb'] = True
+        if not moments:  # so time reversal holds
+            return {'SYSTEM': system}
+    if moments is not None:
+        if unknown := sorted(set(moments) - set(pseudos)):
+            raise InputError(f'There is a moment for {unknown[0]}, but the kinds are {", ".join(pseudos)}.')
+        moments = {kind: _polar(moments.get(kind, 0.0), collinear) for kind in pseudos}
+    valences = {kind: node.z_valence for kind, node in pseudos.items()}
+    magnetization = get_magnetization(structure, valences, moments, spin_type)
+    system |= {name: values for name, values in magnetization.items() if values is not None}
+    return {'SYSTEM': system, 'ELECTRONS': {'mixing_beta': _MAGNETIC_MIXING}}
+
+
+def _polar(moment: Any, collinear: bool) -> Any:
+    if isinstance(moment, int | float):
+        return moment
+    x, y, z = moment
+    if not collinear:
+        return math.hypot(x, y, z), math.degrees(math.atan2(math.hypot(x, y), z)), math.degrees(math.atan2(y, x))
+    if math.hypot(x, y) > 1e-6:
+        raise InputError(f'The moment {tuple(moment)} is not along z. Give a number, or use non-collinear spin.')
+    return z
