@@ -21,11 +21,14 @@ def pytest_configure(config):
 @pytest.fixture(scope='session')
 def profile():
     """A temporary profile, in which `aiida.engine.run` needs no daemon."""
+    from aiida.manage import get_manager
+
     from aiida_scdm.campaign.foreground import use_foreground_runner
     from aiida_scdm.campaign.profile import load_profile
 
     loaded = load_profile()
-    use_foreground_runner()
+    runner = use_foreground_runner()
+    get_manager().create_runner = lambda **_: runner  # `run` would make one that polls
     return loaded
 
 

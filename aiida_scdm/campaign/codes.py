@@ -11,7 +11,7 @@ from typing import NamedTuple
 from aiida import orm
 from aiida.common.exceptions import MultipleObjectsError, NotExistent
 
-from aiida_scdm.campaign.profile import exclusive, is_this_machine
+from aiida_scdm.campaign.profile import exclusive, is_this_machine, load_computer
 from aiida_scdm.errors import InputError
 from aiida_scdm.settings import Settings
 
@@ -43,12 +43,26 @@ def needed_roles(settings: Settings) -> list[str]:
 
 
 def load_codes(
-    computer: orm.Computer, roles: Iterable[str], labels: Iterable[str] = ()
+    computer: orm.Computer | None, roles: Iterable[str], labels: Iterable[str] = ()
 ) -> dict[str, orm.InstalledCode]:
-    """Return a code for each role: one named in `labels`, the computer's newest, or a new one for a local program."""
+    """Return a code for each role: one named in `labels`, the computer's newest, or a new one for a local program.
+
+    Without a computer, it is that of the named codes.
+    """
     codes = dict(map(_named_code, labels))
+    computer = computer or load_computer(next(iter(codes.values())).computer.label)
+    for code in codes.values():
+        if code.computer.pk != computer.pk:
+            raise InputError(
+                f'{code.full_label} is not on {computer.label}. The jobs share files: give codes of one computer.'
+            )
     with exclusive('codes'):
         return {role: codes.get(role) or _find_code(computer, role) for role in roles}
+
+
+def local_codes(roles: Iterable[str] = ('pw', 'job')) -> dict[str, orm.InstalledCode]:
+    """Return this machine's codes by role, for `get_builder_from_protocol`. Missing ones are registered."""
+    return load_codes(load_computer(), roles)
 
 
 def register_code(computer: orm.Computer, role: str, executable: str, prepend_text: str = '') -> orm.InstalledCode:

@@ -1,17 +1,14 @@
 """The AiiDA profile and the local computer: make what is missing, and leave what exists as it is."""
 
 import fcntl
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-with warnings.catch_warnings():
-    warnings.filterwarnings('ignore', 'Creating AiiDA configuration folder')
-    from aiida import orm
-    from aiida.common.exceptions import ConfigurationError, NotExistent, UnreachableStorage
-    from aiida.manage import Profile, configuration, get_manager
-    from aiida.manage.configuration.settings import AiiDAConfigDir
+from aiida import orm
+from aiida.common.exceptions import ConfigurationError, UnreachableStorage
+from aiida.manage import Profile, configuration, get_manager
+from aiida.manage.configuration.settings import AiiDAConfigDir
 
 from aiida_scdm.errors import InputError
 
@@ -72,26 +69,28 @@ def _create_profile() -> None:
 def load_computer(label: str | None = None) -> orm.Computer:
     """Return a configured computer. Without a label it is this machine, which is registered if need be."""
     with exclusive('computer'):
-        try:
-            computer = orm.Computer.collection.get(label=label or LOCALHOST)
-        except NotExistent:
-            if label not in (None, LOCALHOST):
-                known = ', '.join(computer.label for computer in orm.Computer.collection.all()) or 'none'
-                raise InputError(
-                    f'There is no computer {label!r} (known: {known}). Register it with `verdi computer setup`.'
-                ) from None
-            computer = _create_localhost()
-    if not computer.is_configured:
+        known = {computer.label: computer for computer in orm.Computer.collection.all()}
+        if label is None or (label == LOCALHOST and label not in known):
+            # An imported archive may have brought the `localhost` of another machine.
+            labels = [LOCALHOST, *(f'{LOCALHOST}-{number}' for number in range(2, len(known) + 2))]
+            label = next(name for name in labels if name not in known or known[name].is_configured)
+            return known.get(label) or _create_localhost(label)
+    if label not in known:
         raise InputError(
-            f'The computer {computer.label!r} is not configured for your AiiDA user. '
-            f'Run `verdi computer configure {computer.transport_type}` on it.'
+            f'There is no computer {label!r} (known: {", ".join(known) or "none"}). '
+            'Register it with `verdi computer setup`.'
         )
-    return computer
+    if not known[label].is_configured:
+        raise InputError(
+            f'The computer {label!r} is not configured for your AiiDA user. '
+            f'Run `verdi computer configure {known[label].transport_type}` on it.'
+        )
+    return known[label]
 
 
-def _create_localhost() -> orm.Computer:
+def _create_localhost(label: str) -> orm.Computer:
     computer = orm.Computer(
-        label=LOCALHOST,
+        label=label,
         hostname='localhost',
         description='This machine, registered by aiida-scdm',
         transport_type='core.local',

@@ -1,6 +1,7 @@
 """How many cores the jobs get, and the options that say so to AiiDA."""
 
 import os
+import re
 import shutil
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from aiida import orm
 
 from aiida_scdm.campaign.profile import is_this_machine
+from aiida_scdm.campaign.recipe import Recipe
 from aiida_scdm.errors import InputError
 
 MAX_DEFAULT_CORES = 16  # a cell of a few atoms gains nothing from more
@@ -51,6 +53,21 @@ def job_options(pw: orm.InstalledCode, cores: int | None = None) -> dict[str, An
     options['withmpi'] = (
         pw.with_mpi if pw.with_mpi is not None else cores > 1 or computer.scheduler_type != 'core.direct'
     )
+    return options
+
+
+def recipe_options(recipe: Recipe, pw: orm.InstalledCode, local_cores: int | None = None) -> dict[str, Any]:
+    """Return the options of a recipe's jobs. `local_cores` is the default on this machine."""
+    options = job_options(pw, recipe.cores or (local_cores if is_this_machine(pw.computer) else None))
+    for name, value in (('queue_name', recipe.queue), ('account', recipe.account)):
+        if value is not None:
+            if not re.fullmatch(r'[\w.,@+:/-]+', value):  # it goes into the job script unquoted
+                raise InputError(f'{value!r} is not a name that a scheduler takes. Check --queue and --account.')
+            options[name] = value
+    if recipe.walltime is not None:
+        if not 1 / 60 <= recipe.walltime < 1e5:
+            raise InputError(f'The walltime is {recipe.walltime} hours. Give at least one minute.')
+        options['max_wallclock_seconds'] = round(3600 * recipe.walltime)
     return options
 
 

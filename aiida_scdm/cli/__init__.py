@@ -8,7 +8,7 @@ import click
 from aiida_scdm import __version__
 from aiida_scdm.errors import ScdmError
 
-_COMMANDS = ('run', 'wannierize')
+_COMMANDS = ('run', 'wannierize', 'submit', 'status', 'report', 'rerun', 'export', 'setup')
 
 
 class _Commands(click.Group):

@@ -79,7 +79,7 @@ def test_every_ibrav_gives_the_lattice_of_quantum_espresso(ibrav, read):
         f'&SYSTEM ibrav={ibrav} nat=1 {" ".join(f"celldm( {i} )={x}d0" for i, x in enumerate(sizes, 1))} /\n'
         'ATOMIC_SPECIES\nC 12 C.upf\nATOMIC_POSITIONS (crystal)\nC 1/3 -.25d0 1d-1 0 0 1\n'
     )
-    given = f'&system ibrav={ibrav}, celldm={",".join(map(str, sizes))} /\n'
+    given = f'&system ibrav={ibrav}, angle=0,0,0, celldm={",".join(map(str, sizes))} /\n'
     printed = subprocess.run('ibrav2cell.x', input=given, text=True, capture_output=True, check=True).stdout
     lines = printed.partition('(bohr)')[2].strip(' :\n').splitlines()[:3]
     assert crystal.cell == pytest.approx(BOHR * np.array([line.split() for line in lines], dtype=float), abs=1e-5)

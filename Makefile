@@ -1,0 +1,42 @@
+# `make demo` and `make test` install what is missing. Neither touches your own AiiDA profiles.
+
+VENV ?= .venv
+PYTHON ?= python3
+PSEUDOS := /usr/share/espresso/pseudo
+PACKAGES := quantum-espresso quantum-espresso-data wannier90 wannier90-data libopenblas0-pthread procps
+CLUSTER_PACKAGES := postgresql rabbitmq-server openssh-server slurmctld slurmd slurm-client
+
+.PHONY: demo test test-cluster lint install packages clean
+
+demo: install
+	mkdir -p demo/.aiida
+	AIIDA_PATH="$$PWD/demo" $(VENV)/bin/aiida-scdm run examples/Si.cif \
+		--pseudos $(PSEUDOS)/Si.pbe-rrkj.UPF --ecutwfc 20 --out demo/Si
+
+test: install
+	$(VENV)/bin/pytest -n 2
+
+test-cluster: install
+	.ci/install-packages --no-start $(CLUSTER_PACKAGES)
+	SCDM_TEST_CLUSTER=1 $(VENV)/bin/pytest tests/campaign/test_cluster.py
+
+lint: install
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+install: packages $(VENV)/installed
+
+packages:
+	@.ci/install-packages $(PACKAGES)
+
+$(VENV)/installed: pyproject.toml | packages
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || .ci/install-packages python3-venv
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+		|| { echo 'Python 3.11 or newer is needed. Name one, as in: make PYTHON=python3.11'; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+clean:
+	rm -rf .venv demo

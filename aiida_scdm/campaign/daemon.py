@@ -1,0 +1,70 @@
+"""Start AiiDA's daemon for a campaign, from an environment that need not be activated."""
+
+import math
+import os
+import shutil
+
+from aiida import orm
+from aiida.engine.daemon import client as daemon_client
+from aiida.manage import get_manager
+
+from aiida_scdm.campaign.codes import script_folders
+from aiida_scdm.campaign.feeder import ensure_feeder
+from aiida_scdm.campaign.profile import exclusive
+from aiida_scdm.campaign.records import MAX_ACTIVE, campaigns, count_unfinished
+from aiida_scdm.errors import InputError, ScdmError
+
+_SLOTS_A_CRYSTAL = 4  # our workchain, a PwBaseWorkChain, a job, and one to spare; without a free slot all would wait
+_START_TIMEOUT = 60
+
+
+def check_broker() -> None:
+    if get_manager().get_broker() is None:
+        raise InputError('This profile has no broker, so no daemon. Run `verdi profile configure-broker core.zeromq`.')
+
+
+def daemon_is_running() -> bool:
+    if get_manager().get_broker() is None:
+        return False
+    client = daemon_client.get_daemon_client()
+    if not client.is_daemon_running:
+        return False
+    try:
+        client.get_status()
+    except daemon_client.DaemonException as error:
+        return isinstance(error, daemon_client.DaemonTimeoutException)  # busy, and not dead
+    return True
+
+
+def keep_going(group: orm.Group) -> None:
+    """See to it that the campaign's unfinished crystals run, with a daemon and a feeder."""
+    if not count_unfinished(group):
+        return
+    manager = get_manager()
+    slots = sum(
+        _SLOTS_A_CRYSTAL * other.base.extras.get(MAX_ACTIVE) + 1 for other in filter(count_unfinished, campaigns())
+    )
+    ensure_daemon(math.ceil(slots / manager.get_option('daemon.worker_process_slots')))
+    try:
+        manager.reset_runner()  # a connection from before a restart of the daemon would swallow submissions
+        manager.reset_broker()
+        manager.get_runner()
+    except ConnectionError as error:
+        raise ScdmError(f'The broker cannot be reached: {error}. Start it, then submit again.') from error
+    ensure_feeder(group)
+
+
+def ensure_daemon(workers: int = 1) -> None:
+    check_broker()
+    # AiiDA looks for `verdi` on the PATH when it is imported, and may find none, or one that lacks this plugin.
+    daemon_client.VERDI_BIN = shutil.which('verdi', path=os.pathsep.join(script_folders())) or daemon_client.VERDI_BIN
+    client = daemon_client.get_daemon_client()
+    try:
+        with exclusive('daemon'):
+            if not daemon_is_running():
+                workers = max(workers, get_manager().get_option('daemon.default_workers'))
+                client.start_daemon(workers, timeout=_START_TIMEOUT)
+            elif workers > 1 and (more := workers - client.get_number_of_workers()) > 0:
+                client.increase_workers(more)
+    except daemon_client.DaemonException as error:
+        raise ScdmError(f'The daemon did not start: {error}\nSee `verdi status`, then submit again.') from error

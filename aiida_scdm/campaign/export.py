@@ -1,0 +1,60 @@
+"""Take results out of the database, as folders of files or as an AiiDA archive."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from aiida import orm
+from tqdm import tqdm
+
+from aiida_scdm.campaign.entries import referenced_nodes
+from aiida_scdm.campaign.records import Record, Target
+from aiida_scdm.campaign.results import write_result
+from aiida_scdm.campaign.rows import as_csv_text
+from aiida_scdm.errors import InputError
+from aiida_scdm.formats.folder import check_writable
+from aiida_scdm.formats.text import atomic_path, write_text
+
+
+def export_files(target: Target, records: Sequence[Record], out: Path) -> int:
+    """Write a run's files into `out`, or a folder for each result of a campaign. Return the number of results."""
+    results = [record for record in records if record.summary]
+    if not results:
+        raise InputError('There is no result to write. `aiida-scdm status` shows what has finished.')
+    check_writable(out)
+    if not isinstance(target, orm.Group):
+        write_result(target, out)
+        return 1
+    names = [_folder_name(record) for record in results]
+    uses = Counter(name.lower() for name in names)
+    for record, name in zip(tqdm(results, unit=' crystals', leave=False, disable=None), names, strict=True):
+        write_result(orm.load_node(record.pk), out / (name if uses[name.lower()] == 1 else f'{name}-{record.uuid[:8]}'))
+    write_text(out / 'campaign.csv', as_csv_text(records))
+    return len(results)
+
+
+def _folder_name(record: Record) -> str:
+    stem = re.sub(r'\.[A-Za-z]+(\.(gz|bz2|xz))?$', '', record.name)
+    return re.sub(r'[^\w+-]+', '_', stem, flags=re.ASCII).strip('_-')[:100] or record.uuid[:8]
+
+
+def export_archive(target: Target, records: Sequence[Record] | None, path: Path) -> None:
+    """Write an archive of the whole target, or of the selected runs alone, with all that led to them."""
+    from aiida.tools.archive import ExportValidationError, create_archive
+
+    if path.exists():
+        raise InputError(f'{path} exists. Remove it, or give another name.')
+    entities: list[orm.Group | orm.Node] = (
+        [target] if records is None else [orm.load_node(record.pk) for record in records]
+    )
+    if not entities:
+        raise InputError('No crystal matches, so the archive would be empty. Loosen the filters.')
+    for node in list(target.nodes) if isinstance(target, orm.Group) and records is None else []:
+        if isinstance(node, orm.Dict):  # a waiting crystal's inputs have no links yet
+            entities += referenced_nodes(node.get('inputs'))
+    try:
+        with atomic_path(path) as partial:
+            create_archive(entities, partial)
+    except ExportValidationError as error:
+        raise InputError('Runs are still active. Wait for them, or select the others with --state finished.') from error

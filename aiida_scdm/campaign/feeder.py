@@ -1,0 +1,72 @@
+"""The daemon's process that starts a campaign's waiting crystals, a few at a time."""
+
+import asyncio
+import contextvars
+import time
+from typing import Any
+
+import plumpy
+from aiida import orm
+from aiida.common.exceptions import NotExistent
+from aiida.engine import Process, submit
+
+from aiida_scdm.campaign.entries import add_refusal, start_entry
+from aiida_scdm.campaign.profile import exclusive
+from aiida_scdm.campaign.records import ACTIVE, FEEDER, KEY, MAX_ACTIVE, count_active, entries_in
+
+_INTERVAL = 1.0  # seconds between looks at the campaign, at least
+_BUSY_SHARE = 0.02  # of the worker's time that the looks may take, however large the campaign
+_STEP_LENGTH = 20  # seconds; a pause takes effect between steps
+
+
+class CampaignFeeder(Process):
+    """Keep at most `scdm_max_active` workchains of a campaign active, until none of its crystals waits.
+
+    Its state is the group's, so it goes on from any crash. The workchains are not its children in the graph: there,
+    deleting or exporting one run would take the whole campaign along.
+    """
+
+    _node_class = orm.WorkChainNode
+
+    @classmethod
+    def define(cls, spec: Any) -> None:
+        super().define(spec)
+        spec.input('campaign', valid_type=orm.Str, help='The UUID of the group.')
+
+    async def run(self) -> Any:
+        end = time.monotonic() + _STEP_LENGTH
+        while time.monotonic() < end and not self.is_killing:
+            start = time.monotonic()
+            group = orm.load_group(uuid=self.inputs.campaign.value)
+            if count_active(group) >= group.base.extras.get(MAX_ACTIVE):
+                await asyncio.sleep(max(_INTERVAL, (time.monotonic() - start) / _BUSY_SHARE))
+                continue
+            with exclusive('feeder'):  # `submit` must not count on a feeder that is about to stop
+                entry = entries_in(group, 'waiting').order_by({'entry': 'id'}).first(flat=True)
+                if entry is None:
+                    group.base.extras.set(FEEDER, None)
+                    return None
+            self._start(group, entry)
+            await asyncio.sleep(0)
+        return plumpy.Continue(self.run)
+
+    def _start(self, group: orm.Group, entry: orm.Dict) -> None:
+        try:
+            contextvars.Context().run(start_entry, group, entry, self.runner)  # with no caller
+        except (ValueError, LookupError, NotExistent) as error:  # one bad entry must not stop the rest
+            add_refusal(group, entry['name'], entry[KEY], f'Its workchain cannot start: {error}')
+            group.remove_nodes(entry)
+
+
+def active_feeder(group: orm.Group) -> orm.ProcessNode | None:
+    uuid = orm.QueryBuilder().append(orm.Group, filters={'id': group.pk}, project=f'extras.{FEEDER}').one()[0]
+    # A feeder that came with an archive is not in the database.
+    filters = {'uuid': uuid, 'attributes.process_state': {'in': ACTIVE}}
+    return orm.QueryBuilder().append(orm.WorkChainNode, filters=filters).first(flat=True) if uuid else None
+
+
+def ensure_feeder(group: orm.Group) -> None:
+    with exclusive('feeder'):
+        if entries_in(group, 'waiting').first() and not active_feeder(group):
+            node = submit(CampaignFeeder, campaign=orm.Str(group.uuid), metadata={'label': group.label})
+            group.base.extras.set(FEEDER, node.uuid)

@@ -1,0 +1,76 @@
+"""Pseudopotentials and their cutoffs, from UPF files or from an aiida-pseudo family."""
+
+import io
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from aiida_pseudo.data.pseudo import UpfData
+
+from aiida_scdm.errors import InputError
+from aiida_scdm.formats.pseudo_files import UpfFile, density_cutoff_ratio, find_upf, suggested_cutoffs
+
+
+@dataclass(frozen=True)
+class Choice:
+    node: UpfData
+    cutoffs: tuple[float, float] | None  # of wavefunctions and density, in Ry
+
+
+class Pseudos:
+    """The user's `--pseudos`: files and folders, or one family's label. Each element is looked up once."""
+
+    def __init__(self, sources: Sequence[str], stringency: str) -> None:
+        self._stringency = stringency
+        self._paths = [Path(source).expanduser() for source in sources]
+        self._chosen: dict[str, Choice] = {}
+        self._family = None
+        if missing := [source for source, path in zip(sources, self._paths, strict=True) if not path.exists()]:
+            from aiida_scdm.campaign.families import load_family
+
+            if len(sources) > 1:
+                raise InputError(f'{missing[0]} does not exist. Give --pseudos files and folders, or one family.')
+            self._family = load_family(missing[0])
+
+    def of(self, element: str) -> Choice:
+        if element not in self._chosen:
+            if self._family is None:
+                file = find_upf(self._paths, element)
+                self._chosen[element] = Choice(_node(file), suggested_cutoffs(file, self._stringency))
+            else:
+                from aiida_scdm.campaign.families import family_member
+
+                self._chosen[element] = Choice(*family_member(self._family, element, self._stringency))
+        return self._chosen[element]
+
+    def cutoffs(self, elements: Sequence[str], given: Mapping[str, float]) -> dict[str, float]:
+        """Return `ecutwfc` and `ecutrho` in Ry: those given, or else the highest that an element needs."""
+        choices = [self.of(element) for element in elements]
+        if 'ecutwfc' in given:
+            return complete_cutoffs([choice.node for choice in choices], given)
+        if lacking := [choice.node.filename for choice in choices if choice.cutoffs is None]:
+            raise InputError(f'No cutoff is suggested for {lacking[0]}. Pass --ecutwfc in Ry.')
+        wavefunctions, density = (max(choice.cutoffs[i] for choice in choices if choice.cutoffs) for i in (0, 1))
+        return complete_cutoffs([], {'ecutwfc': wavefunctions, 'ecutrho': max(density, 4 * wavefunctions), **given})
+
+
+def complete_cutoffs(pseudos: Sequence[UpfData], given: Mapping[str, float]) -> dict[str, float]:
+    """Add the usual `ecutrho` to an `ecutwfc`: 4 times as high, or 8 times with augmentation charges."""
+    if 'ecutrho' not in given:
+        ratio = max(density_cutoff_ratio(node.get_content(), node.filename) for node in pseudos)
+        given = {**given, 'ecutrho': given['ecutwfc'] * ratio}
+    if given['ecutrho'] < 4 * given['ecutwfc'] - 1e-6:
+        raise InputError(f'ecutrho is {given["ecutrho"]:g} Ry. Give at least 4 times ecutwfc, {given["ecutwfc"]:g} Ry.')
+    return {name: float(value) for name, value in given.items()}
+
+
+def _node(file: UpfFile) -> UpfData:
+    """Return the stored node with this content, or a new one. Its name goes into pw.x's input, so it is kept plain."""
+    name = re.sub(r'[^A-Za-z0-9.+-]', '_', re.sub(r'\.(gz|bz2|xz)$', '', file.path.name, flags=re.I))[-60:]
+    if not name.lower().startswith(file.element.lower()):
+        name = f'{file.element}.{name}'
+    try:
+        return UpfData.get_or_create(io.BytesIO(file.text.encode()), name)
+    except ValueError as error:
+        raise InputError(f'aiida-pseudo cannot store {file.path}: {str(error)[:100]}. Use another file.') from error

@@ -1,0 +1,178 @@
+"""What became of each crystal of a campaign, read with a few queries however many there are.
+
+A campaign is an AiiDA group. It holds a workchain for each crystal that has started, and a `Dict` (an entry) for each
+that waits or was refused.
+"""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from aiida import orm
+
+from aiida_scdm.errors import InputError
+
+FORMAT_VERSION = 1
+STATES = ('finished', 'running', 'waiting', 'failed', 'refused', 'replaced')
+ACTIVE = ('created', 'waiting', 'running')  # AiiDA's process states
+WORKCHAINS = ('aiida.workflows:scdm.wannierize', 'aiida.workflows:scdm.ht_bands')
+# Extras of the group, then of its workchains. An entry has the latter as its keys.
+VERSION, MAX_ACTIVE, FEEDER = 'scdm_format_version', 'scdm_max_active', 'scdm_feeder'
+KEY, FORMULA, NOTES, PREVIOUS = 'scdm_key', 'scdm_formula', 'scdm_notes', 'scdm_previous'
+
+Target = orm.Group | orm.ProcessNode
+
+
+@dataclass
+class Record:
+    """One crystal of a campaign. `summary` is the content of `summary.json`, and empty without a result."""
+
+    name: str
+    state: str
+    pk: int
+    uuid: str
+    formula: str | None = None
+    cause: str | None = None  # of a failure or refusal
+    exit_status: int | None = None
+    key: str | None = None
+    previous: str | None = None  # the UUID of the run that this one replaces
+    summary: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def eta(self) -> float | None:
+        """Return η₂ in meV of the `wannier` bands, or of HT's where the run has no others."""
+        etas = self.summary.get('eta') or {}
+        return etas.get('wannier', etas.get('ht', self.summary.get('ht_error')))
+
+    @property
+    def elements(self) -> set[str]:
+        return set(re.findall('[A-Z][a-z]?', self.formula or ''))
+
+    def as_dict(self) -> dict[str, Any]:
+        names = ('name', 'state', 'pk', 'uuid', 'formula', 'cause', 'exit_status', 'previous')
+        return {**self.summary, **{name: getattr(self, name) for name in names}}
+
+
+def full_summary(summary: Mapping[str, Any], uuid: str, notes: Sequence[str]) -> dict[str, Any]:
+    """Add what only the caller of a workchain knows to its summary."""
+    return {'uuid': uuid, **summary, 'warnings': [*notes, *summary.get('warnings', [])]}
+
+
+def find_campaign(name: str) -> orm.Group | None:
+    group = orm.QueryBuilder().append(orm.Group, subclassing=False, filters={'label': name}).first(flat=True)
+    if group and group.base.extras.get(VERSION, FORMAT_VERSION) > FORMAT_VERSION:
+        raise InputError(f'The campaign {name!r} was made by a newer aiida-scdm. Upgrade to open it.')
+    return group
+
+
+def campaigns() -> list[orm.Group]:
+    query = orm.QueryBuilder().append(orm.Group, subclassing=False, filters={'extras': {'has_key': VERSION}})
+    return sorted(query.all(flat=True), key=lambda group: group.label)
+
+
+def campaigns_of(node: orm.ProcessNode) -> list[orm.Group]:
+    query = orm.QueryBuilder().append(orm.Node, filters={'id': node.pk}, tag='run')
+    return query.append(orm.Group, with_node='run', filters={'extras': {'has_key': VERSION}}).all(flat=True)
+
+
+def load_target(name: str) -> Target:
+    """Return the campaign of this name, or else the run with this PK or UUID."""
+    if group := find_campaign(name):
+        return group
+    identities: list[dict[str, Any]] = [{'id': int(name)}] if re.fullmatch('[0-9]{1,9}', name) else []
+    if re.fullmatch('[0-9a-f-]{8,36}', name):
+        identities.append({'uuid': {'like': f'{name}%'}})
+    for identity in identities:
+        query = orm.QueryBuilder().append(orm.WorkChainNode, filters={**identity, 'process_type': {'in': WORKCHAINS}})
+        if query.count() == 1:
+            return query.one()[0]
+    known = ', '.join(repr(group.label) for group in campaigns()) or 'none yet'
+    raise InputError(f'{name!r} is no campaign, and no PK or UUID of a run. The campaigns are: {known}.')
+
+
+def runs_in(target: Target, **options: Any) -> orm.QueryBuilder:
+    """Return a query for the target's workchains, tagged `run`."""
+    filters = {'process_type': {'in': WORKCHAINS}, **options.pop('filters', {})}
+    if isinstance(target, orm.Group):
+        return _members(target, orm.WorkChainNode, tag='run', filters=filters, **options)
+    return orm.QueryBuilder().append(orm.WorkChainNode, tag='run', filters={**filters, 'id': target.pk}, **options)
+
+
+def entries_in(group: orm.Group, state: str | None = None, **options: Any) -> orm.QueryBuilder:
+    filters = {'attributes.state': state} if state else {'attributes': {'has_key': VERSION}}
+    return _members(group, orm.Dict, tag='entry', filters=filters, **options)
+
+
+def count_active(group: orm.Group) -> int:
+    return runs_in(group, filters={'attributes.process_state': {'in': ACTIVE}}).count()
+
+
+def count_unfinished(group: orm.Group) -> int:
+    return entries_in(group, 'waiting').count() + count_active(group)
+
+
+def _members(group: orm.Group, kind: type[orm.Node], **options: Any) -> orm.QueryBuilder:
+    query = orm.QueryBuilder().append(orm.Group, filters={'id': group.pk}, tag='campaign')
+    return query.append(kind, with_group='campaign', **options)
+
+
+def read_records(target: Target) -> list[Record]:
+    """Return a record for every run and entry, by name."""
+    records = {}
+    if isinstance(target, orm.Group):
+        # Entries come first: one that starts meanwhile is then seen twice, and not missed.
+        keys = ('name', 'state', FORMULA, 'cause', KEY, PREVIOUS)
+        query = entries_in(target, project=['id', 'uuid', *(f'attributes.{key}' for key in keys)])
+        for pk, uuid, name, state, formula, cause, key, previous in query.all():
+            records[pk] = Record(name, state, pk, uuid, formula, cause, key=key, previous=previous)
+    waiting = {(record.key, record.previous): pk for pk, record in records.items() if record.state == 'waiting'}
+    attributes = [f'attributes.{name}' for name in ('process_state', 'exit_status', 'exit_message', 'exception')]
+    runs = runs_in(target, project=['id', 'uuid', 'label', 'extras', *attributes]).all()
+    with_summary = runs_in(target, project='id')
+    as_text: Any = {'attributes': {'cast': 't'}}  # AiiDA would inspect each number of a dictionary, at thrice the cost
+    with_summary.append(orm.Dict, with_incoming='run', edge_filters={'label': 'summary'}, project=as_text)
+    summaries = {pk: json.loads(text) for pk, text in with_summary.all()}
+    for pk, uuid, label, extras, process_state, status, message, exception in runs:
+        record = Record(
+            label or f'run {pk}',
+            'running',
+            pk,
+            uuid,
+            extras.get(FORMULA),
+            None,
+            status,
+            extras.get(KEY),
+            extras.get(PREVIOUS),
+        )
+        if process_state == 'finished' and pk in summaries:
+            record.state, record.summary = 'finished', full_summary(summaries[pk], uuid, extras.get(NOTES, []))
+            record.formula = record.summary['formula']
+        elif process_state not in ACTIVE:
+            record.state, record.cause = 'failed', failure_cause(process_state, message, exception)
+        records.pop(waiting.pop((record.key, record.previous), None), None)
+        records[pk] = record
+    _mark_replaced(list(records.values()))
+    return sorted(records.values(), key=lambda record: (record.name, record.pk))
+
+
+def failure_cause(process_state: str, message: str | None, exception: str | None) -> str:
+    if process_state == 'killed':
+        return 'The run was killed. `aiida-scdm rerun` takes it up again.'
+    if exception:
+        return f'{exception.strip().splitlines()[-1]} (`verdi process report` has the traceback)'
+    return message or 'The run gave no result. `verdi process report` tells more.'
+
+
+def _mark_replaced(records: list[Record]) -> None:
+    """Mark the runs that have a rerun. A result stands, though, if all its reruns have failed."""
+    by_uuid = {record.uuid: record for record in records}
+    states = {record.uuid: record.state for record in records}
+    for record in records:
+        earlier, seen = by_uuid.get(record.previous or ''), set()
+        while earlier and earlier.uuid not in seen:
+            if not (states[record.uuid] == 'failed' and states[earlier.uuid] == 'finished'):
+                earlier.state = 'replaced'
+            seen.add(earlier.uuid)
+            earlier = by_uuid.get(earlier.previous or '')

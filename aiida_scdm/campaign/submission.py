@@ -1,0 +1,141 @@
+"""Add crystals to a campaign."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from tqdm import tqdm
+
+from aiida_scdm.campaign.builders import Builders, Draft
+from aiida_scdm.campaign.daemon import check_broker, keep_going
+from aiida_scdm.campaign.entries import add_refusal, add_waiting
+from aiida_scdm.campaign.profile import exclusive, is_this_machine, load_profile
+from aiida_scdm.campaign.recipe import Recipe
+from aiida_scdm.campaign.records import (
+    FORMAT_VERSION,
+    FORMULA,
+    KEY,
+    MAX_ACTIVE,
+    NOTES,
+    VERSION,
+    find_campaign,
+    read_records,
+)
+from aiida_scdm.campaign.resources import available_cores
+from aiida_scdm.campaign.sources import Candidate, Source, candidates
+from aiida_scdm.errors import InputError
+from aiida_scdm.formats.crystal import Crystal
+from aiida_scdm.formats.text import printable
+
+REMOTE_MAX_ACTIVE = 40
+
+
+@dataclass
+class Submission:
+    """What a submission or a rerun did, or would do, by the crystals' names."""
+
+    added: list[str] = field(default_factory=list)
+    drafts: list[Draft] = field(default_factory=list, repr=False)  # of the added ones
+    known: list[str] = field(default_factory=list)
+    refused: list[tuple[str, str]] = field(default_factory=list)  # with the cause
+    skipped: list[Path] = field(default_factory=list)  # files in folders that are not named like structures
+
+
+def submit_campaign(
+    sources: Sequence[Source] | Source,
+    name: str,
+    recipe: Recipe | None = None,
+    *,
+    optimade_filter: str | None = None,
+    max_active: int | None = None,
+    dry_run: bool = False,
+) -> Submission:
+    """Add the crystals that are new to the campaign, and have the daemon run them. It returns without waiting."""
+    if not name.strip() or len(name) > 255 or name != printable(name):
+        raise InputError(f'{name!r} cannot name a campaign. Give 1 to 255 printable characters.')
+    load_profile()
+    result = Submission()
+    found = candidates([sources] if isinstance(sources, Source) else sources, optimade_filter, result.skipped)
+    builders = Builders(recipe or Recipe(), default_cores=1)  # a core a crystal wastes least
+    if dry_run:
+        intake = _Intake(find_campaign(name), builders, result, dry_run=True)
+        for candidate in tqdm(found, unit=' crystals', delay=2, leave=False, disable=None):
+            intake.take(candidate)
+        return result
+    check_broker()
+    with exclusive('submit'):
+        group = find_campaign(name) or orm.Group(name, description='A campaign of aiida-scdm').store()
+        set_max_active(group, max_active, builders.codes['pw'].computer, builders.options)
+        intake = _Intake(group, builders, result, dry_run=False)
+        try:
+            for candidate in tqdm(found, unit=' crystals', delay=2, leave=False, disable=None):
+                intake.take(candidate)
+        except InputError as error:  # a server has failed
+            raise InputError(f'{error}\nThe {len(result.added)} crystals read before that are submitted.') from error
+        finally:
+            keep_going(group)
+    return result
+
+
+def set_max_active(group: orm.Group, given: int | None, computer: orm.Computer, options: Mapping[str, Any]) -> None:
+    """Store the limit on active workchains: the given one, the campaign's own, or what suits the computer."""
+    if given is not None and given < 1:
+        raise InputError(f'At most {given} crystals cannot run. Give a positive --max-active.')
+    cores = options['resources'].get('num_mpiprocs_per_machine', 1)
+    default = max(1, available_cores() // cores) if is_this_machine(computer) else REMOTE_MAX_ACTIVE
+    group.base.extras.set_many(
+        {VERSION: FORMAT_VERSION, MAX_ACTIVE: given or group.base.extras.get(MAX_ACTIVE, default)}
+    )
+
+
+class _Intake:
+    """Sorts candidates into new, known and refused. A refused one is tried again each time that it is submitted."""
+
+    def __init__(self, group: orm.Group | None, builders: Builders, result: Submission, dry_run: bool) -> None:
+        records = read_records(group) if group else []
+        self._keys = {record.key for record in records if record.state != 'refused'}
+        self._refusals = {record.key: record for record in records if record.state == 'refused'}
+        self._group, self._builders, self._result = None if dry_run else group, builders, result
+
+    def take(self, candidate: Candidate) -> None:
+        try:
+            crystal = candidate.read()
+            key = candidate.origin if candidate.node else _key(candidate.name, crystal)
+            if key in self._keys:
+                self._result.known.append(candidate.name)
+            else:
+                self._add(candidate, key, self._builders.draft(crystal))
+            self._forget_refusals(candidate.origin, key)
+        except InputError as error:
+            cause = printable(' '.join(str(error).split()))
+            self._result.refused.append((candidate.name, cause))
+            earlier = self._refusals.get(candidate.origin)
+            if self._group and not (earlier and earlier.cause == cause):
+                self._forget_refusals(candidate.origin)
+                add_refusal(self._group, candidate.name, candidate.origin, cause)
+
+    def _add(self, candidate: Candidate, key: str, draft: Draft) -> None:
+        if self._group:
+            builder = self._builders.builder(draft, candidate.node)
+            add_waiting(
+                self._group, candidate.name, builder, {KEY: key, FORMULA: draft.crystal.formula, NOTES: draft.notes}
+            )
+        self._keys.add(key)
+        self._result.added.append(candidate.name)
+        self._result.drafts.append(draft)
+
+    def _forget_refusals(self, *keys: str) -> None:
+        for key in keys:
+            if self._group and (record := self._refusals.pop(key, None)):
+                self._group.remove_nodes(orm.load_node(record.pk))
+
+
+def _key(name: str, crystal: Crystal) -> str:
+    """Return what makes a crystal the same one: its file's name, wherever that lies, and its content."""
+    numbers = np.vstack([crystal.cell, crystal.positions, *([] if crystal.moments is None else [crystal.moments])])
+    content = [name.rpartition('/')[2], crystal.kinds, (numbers.round(6) + 0.0).tolist()]
+    return hashlib.sha256(repr(content).encode()).hexdigest()[:32]

@@ -1,0 +1,42 @@
+"""`aiida-scdm export`: result files, or an AiiDA archive."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aiida_scdm.cli.options import profile_option, selection_options
+from aiida_scdm.cli.startup import quick_start
+from aiida_scdm.errors import InputError
+
+
+@click.command()
+@click.argument('name')
+@click.option('--out', '-o', type=click.Path(path_type=Path), metavar='FOLDER', help='Write the result files here.')
+@click.option(
+    '--archive', type=click.Path(path_type=Path), metavar='FILE', help='Write an AiiDA archive, with the provenance.'
+)
+@selection_options
+@profile_option
+def export(name: str, out: Path | None, archive: Path | None, profile: str | None, **filters: Any) -> None:
+    """Write the result files of a run or a campaign, or an AiiDA archive.
+
+    NAME is a campaign, or the PK or UUID of a run.
+    """
+    if not (out or archive):
+        raise InputError('Say what to write: --out FOLDER, --archive FILE, or both.')
+    with quick_start():
+        from aiida_scdm.campaign.export import export_archive, export_files
+        from aiida_scdm.campaign.profile import load_profile
+        from aiida_scdm.campaign.records import load_target
+        from aiida_scdm.campaign.selection import Selection
+
+    load_profile(profile, create=False)
+    target, selection = load_target(name), Selection(**filters)
+    records = selection.apply(target)
+    if archive:
+        export_archive(target, None if selection == Selection() else records, archive)
+        click.echo(f'Wrote {archive}. `verdi archive import` reads it.')
+    if out:
+        count = export_files(target, records, out)
+        click.echo(f'Wrote {count} result{"s" * (count > 1)} to {out}')

@@ -1,0 +1,168 @@
+"""The options that several commands share."""
+
+import typing
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Literal
+
+import click
+
+from aiida_scdm.campaign.recipe import Recipe
+from aiida_scdm.errors import InputError
+from aiida_scdm.settings import Settings
+
+Decorator = Callable[[Any], Any]
+
+SETTINGS_HELP = {
+    'route': 'The native route, or the standard chain of projwfc.x, pw2wannier90.x and wannier90.x.',
+    'kpoints_distance': "The mesh's spacing in 1/Å, with 2π.",
+    'symmetry': 'Compute only the irreducible k-points (the default).',
+    'num_bands': 'The bands that pw.x computes, with the excluded ones.',
+    'num_excluded': 'How many of the lowest bands to leave out.',
+    'num_wann': 'The number of Wannier functions.',
+    'valence_only': 'Use the occupied bands alone.',
+    'method': 'How the starting gauge is made.',
+    'window': "The shape of SCDM's window.",
+    'mu': "The window's centre or edge, in eV on pw.x's scale.",
+    'sigma': "The window's width in eV.",
+    'frozen_min': 'The bottom of the frozen window, in eV.',
+    'frozen_max': 'The top of the frozen window, in eV.',
+    'frozen_projectability': 'Freeze the states above this projectability too.',
+    'localizer': 'What minimizes the spread.',
+    'max_steps': "The limit on the minimizer's steps.",
+    'convergence': 'The change of the spread in a step, in Å², at which the minimizer stops.',
+    'tolerance': 'The error η₂ in meV above which a result is tried again, then flagged.',
+    'max_tries': 'How many models to try to meet the tolerance.',
+    'validate': 'Also compute the bands with pw.x, and measure the errors against them.',
+    'plot_functions': 'Write the Wannier functions in real space.',
+}
+_FILE = click.Path(path_type=Path)
+_COUNT = click.IntRange(min=1)
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _setting_option(name: str, annotation: Any) -> Decorator:
+    flag, text = name.replace('_', '-'), SETTINGS_HELP.get(name)
+    if annotation is bool:
+        return click.option(f'--{flag}/--no-{flag}', default=None, help=text)
+    if typing.get_origin(annotation) is not Literal and typing.get_args(annotation):
+        annotation = typing.get_args(annotation)[0]  # without None
+    choices = typing.get_args(annotation)
+    return click.option(f'--{flag}', type=click.Choice(choices) if choices else annotation, help=text)
+
+
+profile_option = click.option('--profile', '-p', metavar='NAME', help='The AiiDA profile, if not the default one.')
+
+# What a rerun can change too.
+change_options = _together(
+    click.option(
+        '--pseudos',
+        multiple=True,
+        metavar='FAMILY|FOLDER|FILE',
+        help='The pseudopotentials; repeat it for several files. A new run defaults to PseudoDojo, which is downloaded.',
+    ),
+    click.option('--ecutwfc', type=float, help='The cutoff of the wavefunctions in Ry, in place of the suggested one.'),
+    click.option('--ecutrho', type=float, help='The cutoff of the density in Ry.'),
+    click.option(
+        '--protocol',
+        type=click.Choice(['fast', 'balanced', 'stringent']),
+        help='The mesh spacing and cutoffs. A new run defaults to balanced.',
+    ),
+    click.option('--mesh', type=_COUNT, nargs=3, metavar='N1 N2 N3', help='The k-point mesh, in place of a spacing.'),
+    click.option(
+        '--kpoints', type=_FILE, metavar='FILE', help='Fractional k-points for the bands, three numbers a line.'
+    ),
+    *(_setting_option(name, annotation) for name, annotation in typing.get_type_hints(Settings).items()),
+    click.option(
+        '--overrides', type=_FILE, metavar='FILE', help="A YAML file of overrides, such as pw.x's parameters."
+    ),
+    click.option('--keep-workdir', is_flag=True, help="Keep the jobs' folders, with the wavefunctions."),
+    click.option('--computer', metavar='LABEL', help='The AiiDA computer, if not this machine.'),
+    click.option('--code', 'codes', multiple=True, metavar='LABEL', help='An AiiDA code to use; may be repeated.'),
+    click.option('--cores', type=_COUNT, metavar='N', help='The cores of each job.'),
+    click.option('--queue', metavar='NAME', help="The scheduler's queue or partition."),
+    click.option('--account', metavar='NAME', help="The scheduler's account."),
+    click.option('--walltime', type=float, metavar='HOURS', help='The time limit of each job.'),
+    profile_option,
+)
+recipe_options = _together(
+    click.option(
+        '--spin',
+        type=click.Choice(['none', 'collinear', 'non-collinear', 'spin-orbit']),
+        help='The default is none, unless the atoms have moments.',
+    ),
+    click.option(
+        '--moments', help="Starting moments in μB: by name ('Fe1=3 Fe2=-3', 'Fe=0,0,3') or by atom ('3 -3 2*0')."
+    ),
+    click.option('--keep-cell', is_flag=True, help='Neither reduce nor symmetrize the cell.'),
+    click.option('--ht-only', is_flag=True, help='Compute bands by Hamiltonian transformation, and no functions.'),
+    click.option(
+        '--eigenvalues', type=_FILE, metavar='FILE', help='Corrected eigenvalues on the mesh, as a .eig file.'
+    ),
+    change_options,
+)
+selection_options = _together(
+    click.option(
+        '--state',
+        'states',
+        multiple=True,
+        type=click.Choice(['finished', 'flagged', 'running', 'waiting', 'failed', 'refused', 'replaced']),
+        help='Select this state; may be repeated. The default is all but replaced.',
+    ),
+    click.option(
+        '--element',
+        'elements',
+        multiple=True,
+        metavar='SYMBOL',
+        help='Select crystals with this element; may be repeated.',
+    ),
+    click.option('--eta-above', type=float, metavar='MEV', help='Select results with a larger error η₂.'),
+    click.option('--eta-below', type=float, metavar='MEV', help='Select results with a smaller error η₂.'),
+    click.option('--spread-above', type=float, metavar='Å²', help='Select results with a larger total spread.'),
+    click.option('--spread-below', type=float, metavar='Å²', help='Select results with a smaller total spread.'),
+    click.option('--used-pseudo', metavar='FILE|NAME|MD5|FAMILY', help='Select runs with this pseudopotential.'),
+    click.option('--used-code', metavar='LABEL', help='Select runs with this code.'),
+)
+campaign_options = _together(
+    click.option(
+        '--max-active',
+        type=_COUNT,
+        metavar='N',
+        help='How many crystals run at once. The default is one a core here, and 40 on a cluster.',
+    ),
+    click.option('--wait', is_flag=True, help='Return when the campaign is done.'),
+    click.option('--dry-run', is_flag=True, help='Show what would run, and start nothing.'),
+)
+
+
+def take(kind: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the options that are fields of a dataclass, and return those that were given."""
+    values = {field.name: options.pop(field.name, None) for field in fields(kind)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def take_recipe(options: dict[str, Any]) -> Recipe:
+    """Remove the options of a recipe, and return it. Options win over the file of overrides."""
+    overrides = {}
+    if path := options.pop('overrides'):
+        from aiida_scdm.formats.overrides import read_overrides
+
+        overrides = read_overrides(path)
+    cutoffs = {name: value for name in ('ecutwfc', 'ecutrho') if (value := options.pop(name)) is not None}
+    for key, values in (('parameters', take(Settings, options)), ('cutoffs', cutoffs)):
+        if values:
+            overrides[key] = {**overrides.get(key, {}), **values}
+    if options.pop('keep_workdir'):
+        overrides['clean_workdir'] = False
+    if options['mesh'] and 'kpoints_distance' in overrides.get('parameters', {}):
+        raise InputError('Both a mesh and its spacing are given. Leave out --mesh or --kpoints-distance.')
+    return Recipe(**take(Recipe, options), overrides=overrides)

@@ -1,0 +1,60 @@
+"""`aiida-scdm run`: one crystal, in the foreground."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aiida_scdm.cli.options import recipe_options, take_recipe
+from aiida_scdm.cli.startup import quick_start, trim_foreground_run
+from aiida_scdm.formats.folder import check_writable
+from aiida_scdm.settings import Settings
+
+
+@click.command()
+@click.argument('structure', type=click.Path(path_type=Path))
+@click.option(
+    '--out',
+    '-o',
+    type=click.Path(path_type=Path),
+    metavar='FOLDER',
+    help='Where the results go. The default for Si.cif is Si-scdm.',
+)
+@recipe_options
+def run(structure: Path, out: Path | None, profile: str | None, **options: Any) -> None:
+    """Wannierize one crystal, and write its model, bands and pictures.
+
+    STRUCTURE is a CIF, XSF, POSCAR, extended XYZ or pw.x input file.
+    """
+    recipe = take_recipe(options)
+    Settings.from_dict(recipe.overrides.get('parameters', {}))  # the cheapest checks come first
+    out = out or Path(re.sub(r'\.\w+(\.(gz|bz2|xz))?$', '', structure.name) + '-scdm')
+    check_writable(out)
+    with quick_start():
+        from aiida_scdm.formats.structure import read_structure
+        from aiida_scdm.formats.text import printable
+
+        crystal = read_structure(structure)
+
+        from aiida_scdm.campaign.builders import Builders
+        from aiida_scdm.campaign.foreground import use_foreground_runner
+        from aiida_scdm.campaign.profile import load_profile
+        from aiida_scdm.campaign.records import FORMULA, NOTES
+        from aiida_scdm.cli.progress import run_and_write
+
+        load_profile(profile)
+        use_foreground_runner()
+        trim_foreground_run()
+        builders = Builders(recipe)
+    draft = builders.draft(crystal)
+    for note in draft.notes:
+        click.echo(f'Note: {note}')
+    builder = builders.builder(draft)
+    builder.metadata.label = printable(structure.name)
+    cores = builders.options['resources']['num_mpiprocs_per_machine']
+    click.echo(
+        f'{draft.crystal.formula}: {"×".join(map(str, draft.mesh))} k-points, cutoff {draft.cutoffs["ecutwfc"]:g} Ry, '
+        f'{cores} core{"s" * (cores > 1)} of {builders.codes["pw"].computer.label}'
+    )
+    run_and_write(builder, {FORMULA: draft.crystal.formula, NOTES: draft.notes}, out)

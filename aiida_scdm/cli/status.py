@@ -1,0 +1,24 @@
+"""`aiida-scdm status`: how far a campaign is."""
+
+import click
+
+from aiida_scdm.cli.options import profile_option
+from aiida_scdm.cli.startup import quick_start
+
+
+@click.command()
+@click.argument('name', required=False)
+@profile_option
+def status(name: str | None, profile: str | None) -> None:
+    """Show a campaign's counts, progress and failures by cause.
+
+    Without NAME, show every campaign.
+    """
+    with quick_start():
+        from aiida_scdm.campaign.profile import load_profile
+        from aiida_scdm.campaign.records import campaigns, load_target
+        from aiida_scdm.cli.overview import overview
+
+    load_profile(profile, create=False)
+    targets = campaigns() if name is None else [load_target(name)]
+    click.echo('\n\n'.join(map(overview, targets)) or 'There is no campaign yet. `aiida-scdm submit` starts one.')

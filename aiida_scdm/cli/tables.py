@@ -1,0 +1,48 @@
+"""Tables for the terminal."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from aiida_scdm.formats.text import printable
+
+_REFERENCES = {'dft': 'pw.x', 'ht': 'HT'}
+
+
+def table(rows: Sequence[Sequence[Any]], align: str) -> str:
+    """Return rows as columns, each aligned by its `<` or `>`."""
+    cells = [['' if value is None else printable(str(value)) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = (
+        '  '.join(f'{cell:{side}{width}}' for cell, side, width in zip(row, align, widths, strict=True))
+        for row in cells
+    )
+    return '\n'.join(line.rstrip() for line in lines)
+
+
+def result_table(summary: Mapping[str, Any], pk: int | None, out: Path | None) -> str:
+    rows = [('Crystal', f'{summary["formula"]}, {"×".join(map(str, summary["mesh"]))} k-points')]
+    if summary.get('num_wann'):
+        rows.append(
+            (
+                'Functions',
+                f'{summary["num_wann"]}, from {summary["num_bands"]} bands ({summary["num_excluded"]} excluded)',
+            )
+        )
+        rows.append(('Spread', f'{summary["spread"]:.3f} Å²'))
+    if etas := {kind: eta for kind, eta in (summary.get('eta') or {}).items() if eta is not None}:
+        values = ', '.join(f'{eta:.2f} meV ({kind})' for kind, eta in etas.items())
+        rows.append(('Error η₂', f'{values}, against {_REFERENCES[summary["eta_reference"]]}'))
+    if summary.get('ht_error') is not None and 'ht' not in etas:
+        rows.append(('Error of HT', f'about {summary["ht_error"]:.2f} meV'))
+    if limits := {kind: top for kind, top in (summary.get('trusted_up_to') or {}).items() if top is not None}:
+        rows.append(
+            (
+                'Trusted to',
+                ', '.join(f'{top - summary["level"]:+.1f} eV ({kind})' for kind, top in limits.items())
+                + ' from the level',
+            )
+        )
+    rows.append(('Run', f'PK {pk}, UUID {summary["uuid"]}'))
+    rows.append(('Files', str(out) if out else f'`aiida-scdm export {pk} --out FOLDER` writes them'))
+    return table(rows, '<<')
