@@ -9,7 +9,7 @@ import numpy as np
 import spglib
 
 from aiida_scdm.arrays import IntArray, RealArray
-from aiida_scdm.bloch.primitive import _ask_spglib
+from aiida_scdm.bloch.primitive import ask_spglib
 
 _ENTRIES = np.array([0, 0.5, 0.75**0.5, 1])
 _TRANSLATIONS = np.array([0, 1 / 2, 1 / 3, 1 / 4, 1 / 6])
@@ -18,7 +18,7 @@ _TOLERANCE = 1e-6
 
 def align(cell: RealArray, positions: RealArray, types: IntArray, may_turn: bool) -> tuple[RealArray, RealArray] | None:
     """Return the cell and Cartesian positions of a better setting, or None if the given one is as good."""
-    dataset = _ask_spglib(spglib.get_symmetry_dataset, cell, positions, types)
+    dataset = ask_spglib(spglib.get_symmetry_dataset, cell, positions, types)
     fractional = positions @ np.linalg.inv(cell)
     cells = [cell, cell @ dataset.std_rotation_matrix.T] if may_turn else [cell]
     shifts = [np.zeros(3), -fractional[0], np.linalg.solve(dataset.transformation_matrix, dataset.origin_shift)]

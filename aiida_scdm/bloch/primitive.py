@@ -21,7 +21,7 @@ _DENOMINATOR = 12
 def primitive_cell(cell: RealArray, positions: RealArray, types: IntArray) -> tuple[RealArray, RealArray, IntArray]:
     """Return the primitive cell with its Cartesian positions and types. A primitive cell comes back as it is."""
     basis = reduction_matrix(cell) @ cell
-    found = _ask_spglib(spglib.standardize_cell, basis, positions, types, to_primitive=True, no_idealize=True)
+    found = ask_spglib(spglib.standardize_cell, basis, positions, types, to_primitive=True, no_idealize=True)
     if len(found[2]) == len(types):
         return cell, positions, types
     return found[0], found[1] @ found[0], found[2]
@@ -31,7 +31,7 @@ def symmetrize(cell: RealArray, positions: RealArray, types: IntArray) -> tuple[
     """Return the cell and positions averaged over the operations that nearly hold, and the space group's name."""
     transform = reduction_matrix(cell)
     basis = transform @ cell
-    dataset = _ask_spglib(spglib.get_symmetry_dataset, basis, positions, types)
+    dataset = ask_spglib(spglib.get_symmetry_dataset, basis, positions, types)
     fractional = positions @ np.linalg.inv(basis)
     rotations = dataset.rotations.swapaxes(1, 2)  # they act on rows: x -> x W + t
     turned = fractional @ rotations
@@ -54,7 +54,7 @@ def symmetrize(cell: RealArray, positions: RealArray, types: IntArray) -> tuple[
 
 def count_rotations(cell: RealArray, positions: RealArray, types: IntArray) -> int:
     """Return the order of the point group, with the inversion that time reversal adds among k-points."""
-    rotations = _ask_spglib(spglib.get_symmetry_dataset, cell, positions, types).rotations
+    rotations = ask_spglib(spglib.get_symmetry_dataset, cell, positions, types).rotations
     return len(np.unique(np.concatenate([rotations, -rotations]), axis=0))
 
 
@@ -69,7 +69,7 @@ def _symmetric_basis(basis: RealArray, rotations: IntArray) -> RealArray:
     return basis @ (vectors * np.sqrt(values)) @ vectors.T
 
 
-def _ask_spglib(
+def ask_spglib(
     function: Callable[..., Any], cell: RealArray, positions: RealArray, types: IntArray, **options: Any
 ) -> Any:
     # spglib is moving from returning None to raising, and warns of it at every call.
