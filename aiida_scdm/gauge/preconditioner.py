@@ -12,7 +12,7 @@ _LEAST_COST = 0.2  # of mixing two functions on one site, relative to their spre
 def outward_scale(neighbours: Neighbours) -> float:
     """Return it for states from outside the subspace. They have no smooth gauge, so only the diagonal is known."""
     along_mesh = neighbours.indices[0] != 0
-    return 0.3 * len(neighbours.indices) / float(np.abs(neighbours.weights[along_mesh]).sum() + 1)
+    return 0.45 * len(neighbours.indices) / float(np.abs(neighbours.weights[along_mesh]).sum() + 1)
 
 
 class MixingPreconditioner:

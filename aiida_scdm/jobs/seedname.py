@@ -14,18 +14,23 @@ from aiida_scdm.formats.wannier90.unk import UnkFiles
 from aiida_scdm.gauge.spread import near_atoms
 from aiida_scdm.gauge.two_step import minimize_in_two_steps
 from aiida_scdm.gauge.variational import Localization, Progress, minimize_spread
+from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
 from aiida_scdm.jobs.seedname_inputs import SeednameInputs, read_inputs
-from aiida_scdm.jobs.seedname_options import SeednameOptions
+from aiida_scdm.jobs.seedname_options import INPUT_FOLDER, OUTPUT_FOLDER, SUMMARY_FILE, SeednameOptions
 from aiida_scdm.jobs.seedname_outputs import write_functions, write_model
 from aiida_scdm.jobs.seedname_start import starting_gauge
 
 FORMAT_VERSION = 1
-SEEDNAME, OPTIONS_FILE, SUMMARY_FILE = 'aiida', 'options.json', 'summary.json'
 
 
 def main(folder: Path) -> None:
-    options = SeednameOptions(**json.loads((folder / OPTIONS_FILE).read_text()))
-    write_text(folder / SUMMARY_FILE, json.dumps(wannierize_seedname(folder / SEEDNAME, options)))
+    job, source = json.loads((folder / INPUT_FILE).read_text()), folder / INPUT_FOLDER
+    names = sorted({path.name.rpartition('.win')[0] for path in source.glob('*.win*')})
+    if (name := job['seedname'] or (names[0] if len(names) == 1 else None)) not in names:
+        raise InputError(f'The input folder has .win files for {names}. Give one of them as `seedname`.')
+    summary = wannierize_seedname(source / name, SeednameOptions(**job['options']), folder / OUTPUT_FOLDER)
+    (folder / RESULT_FOLDER).mkdir()
+    write_text(folder / RESULT_FOLDER / SUMMARY_FILE, json.dumps(summary))
 
 
 def wannierize_seedname(

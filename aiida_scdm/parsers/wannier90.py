@@ -1,0 +1,57 @@
+"""The parser of `scdm.wannier90`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.engine import ExitCode
+from aiida.parsers import Parser
+
+from aiida_scdm.calculations.wannier90 import SEEDNAME
+from aiida_scdm.formats.wannier90.results import read_wout
+
+
+class Wannier90Parser(Parser):
+    """Store the centres, spreads and bands of a `Wannier90Calculation`, or say why it stopped."""
+
+    def parse(self, **kwargs: Any) -> ExitCode | None:
+        self._names = self.retrieved.base.repository.list_object_names()
+        for name in self._names:
+            if name.endswith('.werr'):
+                return self.exit_codes.ERROR_WERR_FILE_PRESENT.format(message=_cause(self._text(name)))
+        output = self._text(f'{SEEDNAME}.wout')
+        nnkp = Path(kwargs['retrieved_temporary_folder'], f'{SEEDNAME}.nnkp')
+        if nnkp.exists():
+            self.out('nnkp_file', orm.SinglefileData(nnkp))
+        elif 'Exiting...' in output and 'All done' not in output:
+            return self.exit_codes.ERROR_EXITING_MESSAGE_IN_STDOUT.format(message=_cause(output))
+        elif 'All done' not in output:
+            if self.node.exit_status:  # the scheduler has named the cause
+                return ExitCode(self.node.exit_status, self.node.exit_message)
+            failure = 'ERROR_OUTPUT_STDOUT_INCOMPLETE' if output else 'ERROR_OUTPUT_STDOUT_MISSING'
+            return self.exit_codes[failure].format(
+                message=' '.join((self.node.get_scheduler_stderr() or '').split())[:300]
+            )
+        self.out('output_parameters', orm.Dict(read_wout(output)))
+        if f'{SEEDNAME}_band.dat' in self._names:
+            self.out('interpolated_bands', self._bands())
+        return None
+
+    def _text(self, name: str) -> str:
+        content = self.retrieved.base.repository.get_object_content(name, 'rb') if name in self._names else b''
+        return content.decode(errors='replace')
+
+    def _bands(self) -> orm.BandsData:
+        kpoints = np.loadtxt(self._text(f'{SEEDNAME}_band.kpt').splitlines()[1:], ndmin=2)[:, :3]
+        energies = np.loadtxt(self._text(f'{SEEDNAME}_band.dat').splitlines(), ndmin=2)[:, 1]
+        labels = map(str.split, self._text(f'{SEEDNAME}_band.labelinfo.dat').splitlines())
+        bands = orm.BandsData()
+        bands.set_cell_from_structure(self.node.inputs.structure)
+        bands.set_kpoints(kpoints, labels=[(int(index) - 1, label) for label, index, *_ in labels])
+        bands.set_bands(energies.reshape(-1, len(kpoints)).T, units='eV')
+        return bands
+
+
+def _cause(text: str) -> str:
+    return ' '.join(text.rpartition('Exiting')[2].lstrip('.').split())[:300]
