@@ -1,4 +1,4 @@
-"""Run the console scripts as a user would: in their own process and AiiDA folder, with the environment not activated."""
+"""Run the console scripts as a user would, in their own AiiDA folder and with the environment not activated."""
 
 import json
 import os

@@ -68,7 +68,7 @@ change_options = _together(
         '--pseudos',
         multiple=True,
         metavar='FAMILY|FOLDER|FILE',
-        help='The pseudopotentials; repeat it for several files. A new run defaults to PseudoDojo, which is downloaded.',
+        help='The pseudopotentials; repeat it for several files. A new run defaults to PseudoDojo, downloaded.',
     ),
     click.option('--ecutwfc', type=float, help='The cutoff of the wavefunctions in Ry, in place of the suggested one.'),
     click.option('--ecutrho', type=float, help='The cutoff of the density in Ry.'),

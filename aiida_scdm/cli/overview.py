@@ -64,7 +64,7 @@ def follow_campaign(name: str, wait: bool) -> None:
 
 def _why_stalled(group: orm.Group, waiting: int) -> str | None:
     if not daemon_is_running():
-        return 'The daemon is not running. `verdi daemon start`, or the same `aiida-scdm submit`, takes the campaign up again.'
+        return 'The daemon is not running. Run `verdi daemon start`, or the same `aiida-scdm submit` again.'
     if waiting and not active_feeder(group):
         return 'Nothing is starting the waiting crystals. The same `aiida-scdm submit` takes the campaign up again.'
     return None

@@ -35,9 +35,7 @@ def run_and_write(
         if node.is_killed:
             raise ScdmError(f'The run was interrupted. `aiida-scdm rerun {node.pk}` takes it up again.')
         cause = failure_cause(node.base.attributes.get('process_state'), node.exit_message, node.exception)
-        raise ScdmError(
-            f'{cause}\nThe steps so far are stored: see `verdi process report {node.pk}` and `aiida-scdm rerun {node.pk} --help`.'
-        )
+        raise ScdmError(f'{cause}\n`aiida-scdm rerun {node.pk}` with other options keeps the steps that succeeded.')
     try:
         summary = write_result(node, out) if out else summary_of(node)
     except InputError as error:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from aiida_scdm.cli.options import campaign_options, change_options, selection_options, take, take_recipe
-from aiida_scdm.cli.startup import quick_start, trim_foreground_run
+from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.errors import InputError
 
 
@@ -35,6 +35,7 @@ def rerun(
         from aiida_scdm.campaign.records import campaigns_of, load_target
         from aiida_scdm.campaign.reruns import Rebuilders, rerun_campaign, rerun_extras, rerunnable
         from aiida_scdm.campaign.selection import Selection
+        from aiida_scdm.campaign.shortcuts import take_shortcuts
         from aiida_scdm.cli.overview import follow_campaign
         from aiida_scdm.cli.progress import run_and_write
         from aiida_scdm.formats.folder import check_writable
@@ -47,7 +48,7 @@ def rerun(
         if out:
             check_writable(out)
         use_foreground_runner()
-        trim_foreground_run()
+        take_shortcuts()
         builder = Rebuilders(change).builder(target)
         builder.metadata.label = target.label
         if dry_run:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from aiida_scdm.cli.options import recipe_options, take_recipe
-from aiida_scdm.cli.startup import quick_start, trim_foreground_run
+from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.formats.folder import check_writable
 from aiida_scdm.settings import Settings
 
@@ -41,11 +41,12 @@ def run(structure: Path, out: Path | None, profile: str | None, **options: Any) 
         from aiida_scdm.campaign.foreground import use_foreground_runner
         from aiida_scdm.campaign.profile import load_profile
         from aiida_scdm.campaign.records import FORMULA, NOTES
+        from aiida_scdm.campaign.shortcuts import take_shortcuts
         from aiida_scdm.cli.progress import run_and_write
 
         load_profile(profile)
         use_foreground_runner()
-        trim_foreground_run()
+        take_shortcuts()
         builders = Builders(recipe)
     draft = builders.draft(crystal)
     for note in draft.notes:

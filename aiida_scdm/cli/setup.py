@@ -7,7 +7,7 @@ from aiida_scdm.cli.options import profile_option
 from aiida_scdm.cli.startup import quick_start
 
 _MISSING = {
-    'job': 'Without it only --route standard runs there; `pip install` this package on the computer for the native one.',
+    'job': 'Only --route standard runs without it. Install this package there, and give --job.',
     'projwfc': 'Only --route standard needs it.',
     'pw2wannier90': 'Only --route standard needs it.',
     'wannier90': 'Only --route standard and --localizer wannier90 need it.',

@@ -1,6 +1,5 @@
 """Keep the fixed cost of a command low. For a small crystal it would exceed that of pw.x."""
 
-import functools
 import gc
 import os
 import warnings
@@ -23,15 +22,3 @@ def quick_start() -> Iterator[None]:
         gc.freeze()
         gc.set_threshold(200_000)
         gc.enable()
-
-
-def trim_foreground_run() -> None:
-    """Spare a run in this process some work that the libraries repeat. Call it with the profile loaded."""
-    from aiida.manage import get_manager
-    from aiida_quantumespresso.parsers.parse_xml import parse
-    from xmlschema import XMLSchema
-
-    # The parser of pw.x would check and compile its own schema again for every job.
-    parse.XMLSchema = functools.cache(functools.partial(XMLSchema, validation='skip'))
-    # AiiDA reloads a node's changeable fields whenever it reads them. Reloading all after each commit adds nothing.
-    get_manager().get_profile_storage().get_session().expire_on_commit = False  # type: ignore[attr-defined]

@@ -58,7 +58,7 @@ def submit(
         click.secho(f'Refused {name}: {cause}', fg='yellow', err=True)
     if result.skipped:
         click.echo(
-            f'Skipped {len(result.skipped)} files that are not named like structures, such as {result.skipped[0].name!r}.'
+            f'Skipped {len(result.skipped)} files not named like structures, such as {result.skipped[0].name!r}.'
         )
     verb = 'Would submit' if dry_run else 'Submitted'
     click.echo(

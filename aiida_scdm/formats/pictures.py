@@ -97,8 +97,9 @@ def draw_projectability(
                 panel.plot(grid, curve.weights(grid), color=colour, label=name)
         panel.axvline(summary['level'], color='black', lw=0.7, ls=':', label='level')
         if (frozen := summary.get('frozen_max')) is not None:
+            lowest = grid[0] if summary.get('frozen_min') is None else summary['frozen_min']
             panel.axvspan(
-                grid[0],
+                lowest,
                 np.broadcast_to(frozen, len(panels))[channel],
                 color='#56b4e9',
                 alpha=0.13,
@@ -155,11 +156,11 @@ def _mark_trust(panel: Any, summary: Mapping[str, Any], kinds: list[str], top: f
         side = ('left', 'right', 'center')[index % 3]
         panel.text(
             (0.01, 0.99, 0.5)[index % 3],
-            limit,
+            limit + 0.15,
             f'{" and ".join(names)}: trusted up to {limit:g} eV',
             transform=panel.get_yaxis_transform(),
             ha=side,
-            va='center',
+            va='bottom',
             size=8,
             bbox={'fc': 'white', 'ec': '#999999', 'lw': 0.5, 'pad': 2},
         )
