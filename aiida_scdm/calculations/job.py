@@ -13,7 +13,7 @@ from aiida_scdm.jobs import ERROR_FILE, INPUT_FILE, PROTOCOL, RESULT_FOLDER
 class ScdmJob(CalcJob):
     """A job of this package's own console script. It is one process, with a thread for each core that it is given."""
 
-    job_name: ClassVar[str]
+    job_name: ClassVar[str] = ''
 
     @classmethod
     def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]

@@ -43,6 +43,8 @@ def summarize(
     if attempt:
         summary |= _describe_model(attempt, model['fit'], model['gauge'], settings, states, structure)
         summary |= {name: value for name, value in model['errors'].get_dict().items() if name != 'excess'}
+    if 'composition' in model:
+        summary['composition'] = _by_channel(model['composition'].get_list())
     if states.ht_bands.size:
         ht = trust_ht(*states.ht_bands, states.level, settings.tolerance)
         bands['ht'] = ht.bands[:, :-NUM_PROBES]

@@ -54,7 +54,7 @@ def _show_step(step: int, spread: float) -> None:
 
 
 def _table(summary: dict[str, Any]) -> str:
-    compositions = summary.get('compositions', [''] * len(summary['spreads']))
+    compositions = summary.get('composition', [''] * len(summary['spreads']))
     lines = [f'Function  {"Centre (Å)":^32}  Spread (Å²)  {"Orbitals of the start" * any(compositions)}']
     for number, (centre, spread) in enumerate(zip(summary['centres'], summary['spreads'], strict=True)):
         place = ' '.join(f'{value:z10.5f}' for value in centre)

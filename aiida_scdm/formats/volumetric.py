@@ -42,6 +42,18 @@ class Crystal:
         return np.repeat(np.arange(len(fractions)), len(cells)), positions
 
 
+def write_functions(stem: Path, picture: Path, functions: Mapping[int, GridFunction], crystal: Crystal) -> list[str]:
+    """Write each function as XSF and as cube, and one picture of all. Return a warning if some are not real."""
+    for number, function in functions.items():
+        write_xsf(f'{stem}_{number + 1:05}.xsf', function, crystal)
+        write_cube(f'{stem}_{number + 1:05}.cube', function, crystal)
+    draw_functions(picture, functions, crystal)
+    shares = [f'{own.imaginary_share:.0%} of {n + 1}' for n, own in functions.items() if own.imaginary_share > 0.01]
+    return (
+        [f'The files {stem.name}_* leave out the imaginary part of functions: {", ".join(shares)}.'] if shares else []
+    )
+
+
 def write_xsf(path: Path | str, function: GridFunction, crystal: Crystal) -> None:
     shape = np.array(function.values.shape)
     atoms = format_table(crystal.numbers()[:, None], crystal.positions) if len(crystal.symbols) else ''

@@ -93,11 +93,13 @@ def count_functions(energies: RealArray, spectrum: Spectrum, num_orbitals: int, 
         if num_wann not in (None, spectrum.num_valence):
             raise InputError(f'There are {spectrum.num_valence} valence bands, not {num_wann}. Leave out `num_wann`.')
         return spectrum.num_valence
-    if num_wann is None and (settings.window == 'isolated' or settings.method == 'atomic'):
+    if num_wann is None and (settings.window == 'isolated' or settings.method != 'scdm'):
         num_wann = num_orbitals
     if num_wann is None:
         frozen_max = spectrum.level + _FROZEN_REACH if settings.frozen_max is None else settings.frozen_max
-        num_wann = max(num_orbitals, _count_below(energies, frozen_max + _HEADROOM, spectrum))
+        # The orbitals' own number gives the most natural functions, so it gets a try with less headroom.
+        enough = num_orbitals >= _count_below(energies, frozen_max, spectrum)
+        num_wann = num_orbitals if enough else _count_below(energies, frozen_max + _HEADROOM, spectrum)
         if num_bands <= num_wann:
             raise TooFewBandsError(f'{num_bands} bands are too few to choose {num_wann} or more functions from.')
     if not 0 < num_wann <= num_bands:
@@ -126,7 +128,7 @@ def list_attempts(
     # Each rung: functions, windows, and how far above the level to freeze
     rungs = [(first, fitted if first == num_orbitals else wide, _FROZEN_REACH)]
     rungs.append((first, wide, _FROZEN_REACH + 1 if first == num_orbitals else _FROZEN_REACH - 1))
-    if settings.num_wann is None and settings.method != 'atomic':
+    if settings.num_wann is None and settings.method == 'scdm':
         for reach, frozen_reach in ((7.5, _FROZEN_REACH), (10.0, _FROZEN_REACH + 2)):
             size = max(_count_below(energies, spectrum.level + reach, spectrum), rungs[-1][0] + spectrum.num_spinor)
             rungs.append((size, wide, frozen_reach))
@@ -163,7 +165,8 @@ def _attempt(
         for window in windows
     )
     frozen_max = settings.frozen_max
-    if frozen_max is None and settings.window != 'gaussian' and settings.localizer != 'none':
+    disentangles = settings.localizer != 'none' and settings.route == 'native'
+    if frozen_max is None and settings.window != 'gaussian' and disentangles:
         above = np.sort(np.where(energies >= (settings.frozen_min or -np.inf), energies, np.inf))[..., num_wann:]
         ceiling = float(above.min(initial=np.inf)) - level
         # Give up the headroom only as far as the judged range needs it.

@@ -18,6 +18,12 @@ class Orbitals:
     labels: Sequence[str]
     positions: RealArray  # (num_orbitals, 3), Cartesian: where each is centred, and not an image of that place
 
+    def strongest(self, count: int, weights: RealArray | None = None) -> 'Orbitals':
+        """Return the orbitals that the bands, with their `weights` at each k-point, hold best. The order is kept."""
+        shares = np.abs(self.projections) ** 2 * (1 if weights is None else weights[:, :, None])
+        kept = np.sort(np.argsort(-shares.sum(axis=(0, 1)), kind='stable')[:count])
+        return Orbitals(self.projections[:, :, kept], [self.labels[n] for n in kept.tolist()], self.positions[kept])
+
     def with_bonded_images(self, cell: RealArray, kpoints: RealArray, weights: RealArray) -> 'Orbitals':
         """Add images until both ends of every bond are there (Mustafa et al. 2015, Section III).
 

@@ -25,10 +25,6 @@ class GridFunction:
     centre: RealArray
     imaginary_share: float  # of the norm, left out of `values`
 
-    def warnings(self, number: int) -> list[str]:
-        text = f'Function {number + 1} is complex: its files leave out the imaginary {self.imaginary_share:.0%} of it.'
-        return [text] if self.imaginary_share > 0.01 else []
-
 
 def functions_on_grids(
     states: Iterable[tuple[RealArray, ComplexArray]], centres: RealArray, cell: RealArray, supercell: Mesh

@@ -36,7 +36,7 @@ def minimize_in_two_steps(
     overlaps, counter = overlaps.astype(complex, copy=False), itertools.count(1)
     report = (lambda _, value: progress(next(counter), value)) if progress else None
     limit = max_steps if max_subspace_steps is None else max_subspace_steps
-    first = smoothest_subspace(overlaps, start, neighbours, frozen, outer, tolerance, limit, report)
+    first = _smoothest_subspace(overlaps, start, neighbours, frozen, outer, tolerance, limit, report)
     rotated = rotate_overlaps(overlaps, first.gauge, neighbours)
     rotation = polar(dagger(first.gauge) @ (start if projections is None else projections))
     second = minimize_spread(
@@ -58,7 +58,18 @@ def minimize_in_two_steps(
     )
 
 
-def smoothest_subspace(
+def loose_subspace(
+    overlaps: ComplexArray,
+    start: ComplexArray,
+    neighbours: Neighbours,
+    frozen: BoolArray,
+    outer: BoolArray | None = None,
+) -> ComplexArray:
+    """Return a gauge whose subspace is smooth enough to start from."""
+    return _smoothest_subspace(overlaps, start, neighbours, frozen, outer, 1e-3, 50).gauge
+
+
+def _smoothest_subspace(
     overlaps: ComplexArray,
     start: ComplexArray,
     neighbours: Neighbours,

@@ -1,12 +1,14 @@
 """Minimize the spread of a stored gauge, for each spin channel."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from aiida_scdm.formats.records import BlochRecord, GaugeRecord
+from aiida_scdm.gauge.atomic import freeze_by_projectability
 from aiida_scdm.gauge.attempts import Attempt
 from aiida_scdm.gauge.spread import measure_spread, near_atoms
 from aiida_scdm.gauge.two_step import minimize_in_two_steps
@@ -45,13 +47,18 @@ def _localize_channel(
     if settings.localizer == 'none':
         spread = measure_spread(overlaps, gauge, neighbours)
         return Localization(gauge, spread, spread.total, 0, True)
-    minimize = minimize_in_two_steps if settings.localizer == 'two-step' else minimize_spread
-    return minimize(
+    frozen = attempt.frozen(bloch.energies[channel])
+    if settings.frozen_projectability:
+        weights = bloch.projectabilities[channel, bloch.sources, : attempt.num_bands]
+        frozen = freeze_by_projectability(weights, settings.frozen_projectability, frozen, attempt.num_wann)
+    # Atom-like functions are often a saddle point, and whoever starts from them wants to keep them.
+    variational = partial(minimize_spread, leave_saddles=settings.method != 'atomic')
+    return (minimize_in_two_steps if settings.localizer == 'two-step' else variational)(
         overlaps,
         gauge,
         neighbours,
         bloch.mesh,
-        frozen=attempt.frozen(bloch.energies[channel]),
+        frozen=frozen,
         tolerance=settings.convergence or DEFAULT_CONVERGENCE,
         max_steps=settings.max_steps,
         progress=lambda step, spread: print(f'step {step}: {spread:.4f} Å²', flush=True),

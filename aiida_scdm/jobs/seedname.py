@@ -17,7 +17,7 @@ from aiida_scdm.gauge.variational import Localization, Progress, minimize_spread
 from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
 from aiida_scdm.jobs.seedname_inputs import SeednameInputs, read_inputs
 from aiida_scdm.jobs.seedname_options import INPUT_FOLDER, OUTPUT_FOLDER, SUMMARY_FILE, SeednameOptions
-from aiida_scdm.jobs.seedname_outputs import write_functions, write_model
+from aiida_scdm.jobs.seedname_outputs import plot_functions, write_model
 from aiida_scdm.jobs.seedname_start import starting_gauge
 
 FORMAT_VERSION = 1
@@ -54,7 +54,7 @@ def wannierize_seedname(
             warnings, stem = _warnings(inputs, result, out), Path(scratch, inputs.stem.name)
             write_model(stem, inputs, result.gauge, spread, path)
             if files:
-                warnings += write_functions(stem, inputs, files, result.gauge, spread.centres)
+                warnings += plot_functions(stem, inputs, files, result.gauge, spread.centres)
             written = [file.replace(out / file.name).name for file in sorted(stem.parent.iterdir())]
     except OSError as error:
         raise InputError(

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray
-from aiida_scdm.formats.volumetric import Crystal, draw_functions, write_cube, write_xsf
+from aiida_scdm.formats.volumetric import Crystal, write_functions
 from aiida_scdm.formats.wannier90.bands import BandPath, write_bands
 from aiida_scdm.formats.wannier90.checkpoint import SplitGauge, write_chk
 from aiida_scdm.formats.wannier90.models import write_centres, write_gauge, write_hr, write_tb
@@ -42,10 +42,10 @@ def write_model(stem: Path, inputs: SeednameInputs, gauge: ComplexArray, spread:
         write_bands(stem, path, model.bands(path.kpoints))
 
 
-def write_functions(
+def plot_functions(
     stem: Path, inputs: SeednameInputs, files: UnkFiles, gauge: ComplexArray, centres: RealArray
 ) -> list[str]:
-    """Write each function of `wannier_plot_list` as XSF and as cube, and one picture of all. Return the warnings."""
+    """Write the functions of `wannier_plot_list`, and return the warnings."""
     win, chosen = inputs.win, list(inputs.win.wannier_plot_list)
     states = (
         (kpoint, np.tensordot(matrix[:, chosen].T, files.read(index), axes=1))
@@ -53,9 +53,6 @@ def write_functions(
     )
     supercell = tuple(np.minimum(win.wannier_plot_supercell, win.mesh))
     functions = dict(zip(chosen, functions_on_grids(states, centres[chosen], win.cell, supercell), strict=True))
-    crystal = Crystal(win.cell, win.symbols, win.positions)
-    for number, function in functions.items():
-        write_xsf(f'{stem}_{number + 1:05}.xsf', function, crystal)
-        write_cube(f'{stem}_{number + 1:05}.cube', function, crystal)
-    draw_functions(f'{stem}_functions.png', functions, crystal)
-    return [warning for number, function in functions.items() for warning in function.warnings(number)]
+    return write_functions(
+        stem, Path(f'{stem}_functions.png'), functions, Crystal(win.cell, win.symbols, win.positions)
+    )

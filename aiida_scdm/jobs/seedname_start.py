@@ -16,7 +16,7 @@ from aiida_scdm.gauge.opf import optimize_projections
 from aiida_scdm.gauge.orbitals import Orbitals
 from aiida_scdm.gauge.scdm import scdm_gauge, select_columns
 from aiida_scdm.gauge.spread import measure_spread
-from aiida_scdm.gauge.two_step import smoothest_subspace
+from aiida_scdm.gauge.two_step import loose_subspace
 from aiida_scdm.gauge.window import Window
 from aiida_scdm.jobs.seedname_inputs import SeednameInputs
 from aiida_scdm.jobs.seedname_options import SeednameOptions
@@ -53,9 +53,7 @@ def _opf(inputs: SeednameInputs, projections: ComplexArray, penalty: float) -> S
     win, subspace = inputs.win, None
     if win.num_bands > win.num_wann:
         guess = leading_subspace(projections, inputs.outer, win.num_wann)
-        subspace = smoothest_subspace(
-            inputs.overlaps, guess, inputs.neighbours, inputs.frozen, inputs.outer, 1e-4, 200
-        ).gauge
+        subspace = loose_subspace(inputs.overlaps, guess, inputs.neighbours, inputs.frozen, inputs.outer)
     result = optimize_projections(
         inputs.overlaps,
         _orbitals(inputs, projections),
@@ -66,7 +64,7 @@ def _opf(inputs: SeednameInputs, projections: ComplexArray, penalty: float) -> S
         offset=inputs.kpoints[0],
         penalty=penalty,
     )
-    return result.gauge, {'method': 'opf', 'compositions': result.compositions()}
+    return result.gauge, {'method': 'opf', 'composition': result.compositions()}
 
 
 def _orbitals(inputs: SeednameInputs, projections: ComplexArray) -> Orbitals:

@@ -18,6 +18,7 @@ from aiida_scdm.workflows.pseudos import check_relativity, choose_pseudos, spin_
 JOB_ROLES = {
     'bloch': 'job',
     'localize': 'job',
+    'functions': 'job',
     'projwfc': 'projwfc',
     'pw2wannier90': 'pw2wannier90',
     'wannier90': 'wannier90',
@@ -31,7 +32,8 @@ _DAY = 86_400
 def needed_jobs(settings: Settings) -> list[str]:
     if settings.route == 'standard':
         return ['projwfc', 'pw2wannier90', 'wannier90']
-    return ['bloch', 'wannier90' if settings.localizer == 'wannier90' else 'localize']
+    localizer = 'wannier90' if settings.localizer == 'wannier90' else 'localize'
+    return ['bloch', localizer, *['functions'] * settings.plot_functions]
 
 
 def check_overrides(overrides: Mapping[str, Any] | None) -> dict[str, Any]:

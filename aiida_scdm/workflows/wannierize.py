@@ -9,17 +9,18 @@ from aiida.engine.processes.workchains.workchain import WorkChainSpec
 from aiida_scdm.calculations.failures import INVALID_INPUT, SINGULAR_PROJECTIONS, TOO_FEW_BANDS
 from aiida_scdm.calculations.interpolate import interpolate
 from aiida_scdm.calculations.localize import LocalizeCalculation
-from aiida_scdm.calculations.starts import fit_window, scdm
+from aiida_scdm.calculations.starts import atomic, fit_window, opf, scdm
 from aiida_scdm.data.gauge import GaugeData
 from aiida_scdm.data.tight_binding import TightBindingData
+from aiida_scdm.workflows.functions import FunctionsSteps
 from aiida_scdm.workflows.ports import expose_job
-from aiida_scdm.workflows.states import StatesWorkChain
+from aiida_scdm.workflows.wannier90 import Wannier90Steps
 
 # Another window does not mend a model that misses the tolerance by more than this factor; more functions may.
 _HOPELESS = 3.0
 
 
-class WannierizeWorkChain(StatesWorkChain):
+class WannierizeWorkChain(Wannier90Steps, FunctionsSteps):
     """Wannier functions, a tight-binding model and bands of a crystal, each with its error, and nothing to choose."""
 
     @classmethod
@@ -41,13 +42,18 @@ class WannierizeWorkChain(StatesWorkChain):
                 while_(steps.should_localize)(steps.run_localization, steps.inspect_localization),
                 if_(steps.has_gauge)(steps.judge_try),
             ),
+            steps.choose_try,
+            while_(steps.should_plot)(steps.run_functions, steps.inspect_functions),
             steps.results,
         )
 
     def setup(self) -> ExitCode | None:
         # `current` is the try under way, and `tries` are those that have ended, with or without a model.
         self.ctx.update(planned=None, current=None, tries=[], exhausted=False)
-        return super().setup()
+        refusal = super().setup()
+        if self.settings.route == 'standard' or self.settings.plot_functions:
+            self.ctx.bloch = None  # these need the wavefunctions themselves
+        return refusal
 
     def should_try(self) -> bool:
         tries = self.ctx.tries
@@ -62,7 +68,7 @@ class WannierizeWorkChain(StatesWorkChain):
         if ctx.planned is None or ctx.planned['bloch'].uuid != ctx.bloch.uuid:
             outputs, refusal = self.call(fit_window, 'fit_window', bloch=ctx.bloch, parameters=self.inputs.parameters)
             if refusal:
-                return self._ask_for_bands(refusal.message) if refusal.status == TOO_FEW_BANDS else refusal
+                return self._ask_for_bands(str(refusal.message)) if refusal.status == TOO_FEW_BANDS else refusal
             attempts = [outputs.pop(name) for name in sorted(outputs) if name.startswith('attempt')]
             ctx.planned = {'bloch': ctx.bloch, 'attempts': attempts, **outputs}
         attempt = self._next_attempt()
@@ -76,11 +82,25 @@ class WannierizeWorkChain(StatesWorkChain):
         ):
             return self._ask_for_bands(f'{attempt["num_wann"]} functions need more bands.')
         ctx.current = {name: ctx.planned[name] for name in ('bloch', 'fit', 'projectability')} | {'attempt': attempt}
-        outputs, refusal = self.call(scdm, self._label('scdm'), bloch=ctx.bloch, attempt=attempt)
-        if refusal:
-            return self._abandon_try(refusal)
-        ctx.current['start'] = outputs['gauge']
-        return None
+        ctx.current['folder'] = ctx.nscf.outputs.remote_folder if ctx.nscf else None
+        if self.settings.route == 'native' and (refusal := self._start_gauge()):
+            self._abandon_try(refusal)
+            return None
+        return self.prepare_wannier90(self._label('prepare_wannier90')) if self.uses_wannier90 else None
+
+    def _start_gauge(self) -> ExitCode | None:
+        current, method = self.ctx.current, self.settings.method
+        inputs = {'bloch': current['bloch'], 'attempt': current['attempt']}
+        if method == 'opf' and current['attempt']['num_bands'] > current['attempt']['num_wann']:
+            outputs, refusal = self.call(scdm, self._label('scdm'), **inputs)
+            if refusal:
+                return refusal
+            inputs['subspace'] = outputs['gauge']
+        outputs, refusal = self.call(
+            {'scdm': scdm, 'opf': opf, 'atomic': atomic}[method], self._label(method), **inputs
+        )
+        current.update(start=outputs.pop('gauge', None), **outputs)
+        return refusal
 
     def _next_attempt(self) -> orm.Dict | None:
         tries, attempts = self.ctx.tries, self.ctx.planned['attempts']
@@ -117,12 +137,16 @@ class WannierizeWorkChain(StatesWorkChain):
         return self.ctx.current is not None and 'gauge' not in self.ctx.current
 
     def run_localization(self) -> ToContext:
+        if self.uses_wannier90:
+            return self.run_wannier90()
         inputs = self.exposed_inputs(LocalizeCalculation, 'localize', agglomerate=False)
         inputs |= {name: self.ctx.current[name] for name in ('bloch', 'start', 'attempt')}
         inputs['parameters'] = self.inputs.parameters
         return self.launch('localize', LocalizeCalculation, inputs, self._label('localize'))
 
     def inspect_localization(self) -> ExitCode | None:
+        if self.uses_wannier90:
+            return self.inspect_wannier90()
         child = self.ctx.child
         if child.exit_status == LocalizeCalculation.exit_codes.ERROR_NOT_CONVERGED.status:
             self.handle_unconverged_minimizer(child.outputs.gauge)
@@ -160,14 +184,18 @@ class WannierizeWorkChain(StatesWorkChain):
         self.ctx.exhausted = not errors
         return None
 
-    def results(self) -> ExitCode | None:
+    def choose_try(self) -> ExitCode | None:
         tries = self.ctx.tries
         finished = [own for own in tries if 'errors' in own]
         if not finished:
             return ExitCode(*tries[0]['refusal'])
         least = min(own['errors']['excess'] for own in finished)
         # If none meets the tolerance, more functions must earn their place.
-        kept = next(own for own in finished if own['errors']['excess'] <= (1 if least <= 1 else 1.1 * least))
+        self.ctx.kept = next(own for own in finished if own['errors']['excess'] <= (1 if least <= 1 else 1.1 * least))
+        return None
+
+    def results(self) -> ExitCode | None:
+        kept, tries = self.ctx.kept, self.ctx.tries
         self.out_many({name: kept[name] for name in ('model', 'unrefined_model', 'gauge', 'projectability')})
         self.out_many({f'bands.{kind}': kept[kind] for kind in ('wannier', 'tight_binding')})
         history = [
@@ -180,4 +208,5 @@ class WannierizeWorkChain(StatesWorkChain):
             for own in tries
         ]
         model = {name: kept[name] for name in ('attempt', 'fit', 'gauge', 'errors', 'wannier', 'tight_binding')}
+        model |= {'composition': kept['composition']} if 'composition' in kept else {}
         return self.conclude(kept['bloch'], history, model)

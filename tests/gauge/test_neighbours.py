@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ from wannier90.seeds import FCC, run
 from aiida_scdm.bloch.mesh import mesh_kpoints, reciprocal_cell
 from aiida_scdm.bloch.neighbours import find_neighbours, weigh_steps
 from aiida_scdm.errors import InputError
+from aiida_scdm.formats.columns import format_table
 from aiida_scdm.formats.wannier90.keywords import format_win
+from aiida_scdm.formats.wannier90.shells import shell_keywords
 
 HEXAGONAL = np.array([[1, 0, 0], [-0.5, np.sqrt(3) / 2, 0], [0, 0, 1]])
 ORDINARY = {
@@ -23,6 +26,16 @@ ORDINARY = {
 def as_set(vectors, weights):
     table = np.column_stack([vectors, weights])
     return table[np.lexsort((table.round(3) + 0.0).T)]
+
+
+def wannier90_neighbours(folder, cell, mesh, keywords):
+    """Return its vectors and weights, side by side."""
+    rows = {'unit_cell_cart': cell, 'kpoints': mesh_kpoints(mesh)}
+    blocks = {name: format_table(table).splitlines() for name, table in rows.items()} | {'atoms_frac': ['H 0 0 0']}
+    (folder / 'x.win').write_text(format_win({'num_wann': 1, 'mp_grid': mesh, **keywords}, blocks))
+    run(folder / 'x', 'wannier90.x', '-pp', 'x')
+    table = (folder / 'x.wout').read_text().split('b_k Vectors')[1].split('b_k Directions')[0]
+    return np.array(re.findall(r'\| +\d+ +(\S+) +(\S+) +(\S+) +(\S+) +\|', table), dtype=float)
 
 
 def random_cell(random):
@@ -56,14 +69,7 @@ def test_any_cell_and_mesh_has_complete_neighbours():
 @pytest.mark.parametrize('name', ORDINARY)
 def test_ordinary_cells_have_the_neighbours_of_wannier90(name, tmp_path):
     cell, mesh = ORDINARY[name]
-    rows = {'unit_cell_cart': cell, 'kpoints': mesh_kpoints(mesh)}
-    blocks = {block: [' '.join(map(str, row)) for row in table] for block, table in rows.items()}
-    (tmp_path / 'x.win').write_text(format_win({'num_wann': 1, 'mp_grid': mesh}, blocks | {'atoms_frac': ['H 0 0 0']}))
-    run(tmp_path / 'x', 'wannier90.x', '-pp', 'x')
-    table = (tmp_path / 'x.wout').read_text().split('b_k Vectors')[1].split('b_k Directions')[0]
-    theirs = np.array(
-        [words[2:6] for words in map(str.split, table.splitlines()) if words[1:] and words[1].isdigit()], float
-    )
+    theirs = wannier90_neighbours(tmp_path, cell, mesh, {})
     ours = find_neighbours(cell, mesh)
     assert as_set(ours.vectors, ours.weights) == pytest.approx(as_set(theirs[:, :3], theirs[:, 3]), abs=2e-6)
     steps = np.rint(ours.vectors @ np.linalg.inv(reciprocal_cell(cell)) * mesh)
@@ -86,3 +92,21 @@ def test_neighbours_do_not_depend_on_how_the_cell_is_written(name, seed):
 def test_a_repeated_kpoint_is_refused():
     with pytest.raises(InputError, match='not a full 2×1×1 mesh'):
         find_neighbours(np.eye(3), (2, 1, 1), np.array([[0.0, 0, 0], [1, 0, 0]]))
+
+
+def test_wannier90_can_be_made_to_use_our_neighbours(tmp_path):
+    random = np.random.default_rng(7)
+    cases = [(5.431 * FCC, (2, 3, 4)), (HEXAGONAL * [2.5, 2.5, 10], (6, 6, 1)), (np.diag([3.0, 3, 12]), (4, 4, 2))]
+    cases += [
+        (cell + random.uniform(-size, size, (3, 3)), mesh)
+        for cell, mesh in ORDINARY.values()
+        for size in (0, 1e-7, 1e-5, 0.5)
+    ]
+    for cell, mesh in cases:
+        ours = find_neighbours(cell, mesh)
+        given, keywords = shell_keywords(cell, mesh, ours)
+        theirs = wannier90_neighbours(tmp_path, given, mesh, keywords)
+        assert given == pytest.approx(cell, abs=1e-5)
+        assert len(theirs) == len(ours.weights)
+        nearest = np.linalg.norm(ours.vectors[:, None] - theirs[:, :3], axis=2).argmin(axis=1)
+        assert theirs[nearest] == pytest.approx(np.column_stack([ours.vectors, ours.weights]), rel=1e-3, abs=1e-5)

@@ -69,7 +69,7 @@ def test_opf_alone_is_near_the_minimum(valence, penalty):
     arguments = (inputs.overlaps, orbitals, inputs.neighbours, win.mesh, win.cell)
     givens = optimize_projections(*arguments, offset=inputs.kpoints[0], penalty=penalty, refinements=0)
     assert measure_spread(inputs.overlaps, givens.gauge, inputs.neighbours).total < 1.02 * summary['spread']
-    for composition in summary['compositions']:  # each is a bond
+    for composition in summary['composition']:  # each is a bond
         assert all(f'Si{atom} {orbital}' in composition for atom in '12' for orbital in ('s', 'px', 'py', 'pz'))
 
 
@@ -79,7 +79,7 @@ def test_opf_finds_the_sites_where_the_win_file_has_none(valence, tmp_path):
         (tmp_path / f'seed{suffix}').symlink_to(valence.with_suffix(suffix))
     summary = wannierize(tmp_path / 'seed')
     assert summary['initial_spread'] < 1.02 * summary['spread']
-    assert any('Si2 orbital 5' in composition for composition in summary['compositions'])
+    assert any('Si2 orbital 5' in composition for composition in summary['composition'])
 
 
 def test_opf_within_a_subspace_of_entangled_bands(tmp_path):

@@ -1,0 +1,38 @@
+"""The job that draws Wannier functions in real space."""
+
+from pathlib import PurePosixPath
+
+from aiida import orm
+from aiida.common import CalcInfo
+from aiida.common.folders import Folder
+from aiida.engine import CalcJobProcessSpec
+
+from aiida_scdm.calculations.job import ScdmJob
+from aiida_scdm.data.bloch import BlochData
+from aiida_scdm.data.gauge import GaugeData
+from aiida_scdm.jobs.bloch import SAVE_FOLDER
+from aiida_scdm.jobs.functions import GAUGE_FOLDER
+
+
+class FunctionsCalculation(ScdmJob):
+    """Sum pw.x's states into Wannier functions on a grid, beside the wavefunctions."""
+
+    job_name = 'functions'
+
+    @classmethod
+    def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        super().define(spec)
+        spec.input('parent_folder', valid_type=orm.RemoteData, help='The folder of the pw.x run that `bloch` is from.')
+        spec.input('bloch', valid_type=BlochData, help='For the mesh and the excluded bands.')
+        spec.input('gauge', valid_type=GaugeData, help='A localized gauge.')
+        spec.output('functions', valid_type=orm.FolderData, help='An XSF and a cube file for each, and a picture.')
+        spec.output('warnings', valid_type=orm.List, help='Which functions are not real.')
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        bloch, parent = self.inputs.bloch, self.inputs.parent_folder
+        mesh, num_excluded = (bloch.get_array(name).tolist() for name in ('divisions', 'num_excluded'))
+        info = self.describe(folder, mesh=mesh, num_excluded=num_excluded)
+        info.local_copy_list = [(self.inputs.gauge.uuid, '.', GAUGE_FOLDER)]
+        save = PurePosixPath(parent.get_remote_path(), 'out', SAVE_FOLDER)
+        info.remote_symlink_list = [(parent.computer.uuid, str(save), SAVE_FOLDER)]
+        return info

@@ -1,0 +1,140 @@
+"""The other starts, localizers and routes of the workchain, on silicon."""
+
+import importlib.util
+import io
+
+import numpy as np
+import pytest
+from aiida import orm
+from aiida.engine import run_get_node
+from aiida.plugins import WorkflowFactory
+from aiida_quantumespresso.common.types import SpinType
+from ase.io.cube import read_cube
+from ase.units import Bohr
+
+from aiida_scdm.campaign.resources import job_options
+
+BOND = 5.431 * np.sqrt(3) / 4
+
+
+def finished(builder):
+    results, node = run_get_node(builder)
+    assert node.is_finished_ok, node.exit_message
+    return results, node
+
+
+@pytest.fixture(scope='module')
+def first_run(codes, silicon, pseudo):
+    def launch(structure=silicon, file='Si.pz-vbc.UPF', spin=SpinType.NONE, mesh=(3, 3, 3), **parameters):
+        overrides = {
+            'pseudos': {'Si': pseudo(file)},
+            'cutoffs': {'ecutwfc': 10.0, 'ecutrho': 60.0},
+            'parameters': {'tolerance': 1e4, **parameters},
+            'clean_workdir': False,
+        }
+        builder = WorkflowFactory('scdm.wannierize').get_builder_from_protocol(
+            codes, structure, 'fast', overrides, spin_type=spin, options=job_options(codes['pw'], 1)
+        )
+        builder.mesh = orm.KpointsData()
+        builder.mesh.set_kpoints_mesh(mesh)
+        return finished(builder)
+
+    return launch
+
+
+@pytest.fixture(scope='module')
+def rerun(first_run, codes):
+    _, node = first_run()
+
+    def launch(codes=codes, **parameters):
+        return finished(node.process_class.get_builder_from_result(node, {'parameters': parameters}, codes))
+
+    return launch
+
+
+def test_wannier90_as_localizer_agrees_with_the_two_step_method(rerun):
+    ours, _ = rerun(localizer='two-step', convergence=1e-9, method='atomic')
+    theirs, _ = rerun(localizer='wannier90', convergence=1e-9, method='atomic')
+    assert theirs['summary']['converged']
+    assert theirs['summary']['spread'] == pytest.approx(ours['summary']['spread'], abs=1e-3)
+    for kind, eta in ours['summary']['eta_zone'].items():
+        assert theirs['summary']['eta_zone'][kind] == pytest.approx(eta, rel=0.05)
+
+
+@pytest.mark.skipif(not importlib.util.find_spec('aiida_wannier90'), reason='aiida-wannier90 is not installed')
+@pytest.mark.parametrize('choice', [{'localizer': 'wannier90'}, {'route': 'standard'}])
+def test_a_code_of_aiida_wannier90_is_run_by_that_plugin(rerun, codes, choice):
+    ours = codes['wannier90']
+    theirs = orm.InstalledCode(
+        computer=ours.computer,
+        filepath_executable=str(ours.filepath_executable),
+        default_calc_job_plugin='wannier90.wannier90',
+    ).store()
+    results, node = rerun(codes | {'wannier90': theirs}, **choice)
+    assert 'aiida.calculations:wannier90.wannier90' in {child.process_type for child in node.called}
+    assert results['summary']['spread'] == pytest.approx(rerun(**choice)[0]['summary']['spread'], abs=1e-3)
+
+
+def test_atomic_start_with_freezing_by_projectability(rerun):
+    results, _ = rerun(method='atomic', frozen_projectability=0.95, frozen_max=0.0)
+    summary, states = results['summary'], results['bloch'].get_record()
+    assert [label.split()[0] for label in summary['composition']] == ['Si1'] * 4 + ['Si2'] * 4
+    assert summary['centres'] == pytest.approx(np.repeat([[0] * 3, [5.431 / 4] * 3], 4, axis=0), abs=1e-2)
+    held = (np.abs(results['gauge'].get_array('gauge')[0]) ** 2).sum(axis=2)
+    frozen = (states.projectabilities[0, states.sources] >= 0.95) & (states.energies[0] > 0)
+    assert frozen.any()
+    assert held[frozen] == pytest.approx(1, abs=1e-10)
+
+
+def test_opf_and_functions_in_real_space(rerun):
+    results, node = rerun(method='opf', valence_only=True, plot_functions=True)
+    summary = results['summary']
+    assert summary['initial_spread'] < 1.005 * summary['spread']
+    assert all('Si1' in line and 'Si2' in line for line in summary['composition'])
+    assert node.base.links.get_outgoing(link_label_filter='opf_1').one().node.outputs.mixing.get_shape('mixing_0') == (
+        20,
+        4,
+    )
+    assert 'functions.png' in results['functions'].list_object_names()
+    cube = read_cube(io.StringIO(results['functions'].get_object_content('function_00002.cube')))
+    density, steps = cube['data'] ** 2, cube['spacing']
+    assert density.sum() * abs(np.linalg.det(steps / Bohr)) == pytest.approx(1, abs=1e-3)
+    centre = cube['origin'] + np.tensordot(np.indices(density.shape), density, 3) @ steps / density.sum()
+    assert centre == pytest.approx(summary['centres'][1], abs=0.02)
+    assert np.sort(np.linalg.norm(cube['atoms'].positions - centre, axis=1))[:2] == pytest.approx(BOND / 2, abs=0.02)
+
+
+def test_opf_for_entangled_bands(rerun):
+    opf, scdm = rerun(method='opf')[0]['summary'], rerun()[0]['summary']
+    assert opf['initial_spread'] < scdm['initial_spread']
+    assert len(opf['composition']) == 8
+
+
+def test_standard_route_gives_the_valence_bands_of_the_native_one(rerun):
+    standard, native = (rerun(route=route, valence_only=True)[0] for route in ('standard', 'native'))
+    assert standard['summary']['spread'] == pytest.approx(native['summary']['spread'], abs=1e-3)
+    assert standard['summary']['fit'] == pytest.approx(native['summary']['fit'], abs=0.3)
+    assert standard['bands']['wannier'].get_bands() == pytest.approx(native['bands']['wannier'].get_bands(), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ('file', 'spin', 'shape'),
+    [('Si.pbe-nl-rrkjus_psl.1.0.0.UPF', SpinType.COLLINEAR, (2, 8)), ('Si_r.upf', SpinType.SPIN_ORBIT, (16,))],
+    ids=['ultrasoft and collinear', 'spin-orbit'],
+)
+def test_standard_route_with_spin(first_run, file, spin, shape):
+    results, _ = first_run(file=file, spin=spin, mesh=(2, 2, 2), route='standard', max_steps=100)
+    assert np.shape(results['summary']['spreads']) == shape
+    assert 0.5 < np.min(results['summary']['spreads']) < np.max(results['summary']['spreads']) < 5
+    lowest = results['bloch'].get_record().energies[:, 0, 0]
+    models = results['unrefined_model'].get_models()
+    assert [model.bands(np.zeros(3))[0, 0] for model in models] == pytest.approx(lowest, abs=1e-2)
+
+
+def test_standard_route_on_a_layer_in_the_middle_of_its_cell(first_run):
+    layer = orm.StructureData(cell=[[3.87, 0, 0], [-1.935, 1.935 * np.sqrt(3), 0], [0, 0, 9]])
+    for thirds, height in ((1, 4.27), (2, 4.73)):
+        layer.append_atom(position=thirds / 3 * np.array([1, -1, 0]) @ layer.cell + [0, 0, height], symbols='Si')
+    summary = first_run(layer, mesh=(3, 3, 1), route='standard', max_steps=200)[0]['summary']
+    assert max(summary['spreads']) < 5
+    assert np.array(summary['centres'])[:, 2].mean() == pytest.approx(4.5, abs=0.5)
