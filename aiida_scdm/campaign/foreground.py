@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+import time
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -19,6 +20,7 @@ from aiida_scdm.errors import InputError
 
 _BACKUP_POLL_INTERVAL = 5  # seconds; a parent hears of its child's end from the communicator
 _WATCH_INTERVAL = 0.05
+_KILL_TIMEOUT = 60
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -61,6 +63,13 @@ async def _until_gone(pid: int) -> None:
         process = psutil.Process(pid)
         while process.status() != psutil.STATUS_ZOMBIE:
             await asyncio.sleep(_WATCH_INTERVAL)
+
+
+async def _until_ended(nodes: list[orm.ProcessNode]) -> None:
+    """A killed workchain ends before its jobs are cancelled."""
+    deadline = time.monotonic() + _KILL_TIMEOUT
+    while time.monotonic() < deadline and not all(node.is_terminated for node in nodes):
+        await asyncio.sleep(_WATCH_INTERVAL)
 
 
 class _ForegroundRunner(Runner):
@@ -117,6 +126,7 @@ def run_here(
     except Exception:
         if not process.node.is_terminated:
             raise
+        runner.run_until_complete(_until_ended([orm.load_node(pk) for pk in started]))
     finally:
         runner.messages.remove_broadcast_subscriber(subscriber)
         for number, handler in handlers.items():
