@@ -74,8 +74,8 @@ class Settings:
             raise InputError('The valence bands are an isolated set. Leave out `window` or `valence_only`.')
         if (self.valence_only or self.window == 'isolated') and (self.mu, self.sigma) != (None, None):
             raise InputError('An isolated set of bands has no μ or σ. Leave out `mu` and `sigma`.')
-        if self.frozen_projectability is not None and self.localizer in ('wannier90', 'none'):
-            raise InputError('`frozen_projectability` needs a built-in minimizer. Leave out `localizer`.')
+        if self.frozen_projectability is not None and self.localizer == 'wannier90':
+            raise InputError('wannier90.x cannot freeze by projectability. Choose another `localizer`.')
         if self.route == 'standard' and (
             self.method != 'scdm'
             or self.localizer not in (None, 'wannier90')

@@ -94,12 +94,9 @@ def _orbitals(record: BlochRecord, channel: int, model: Attempt) -> Orbitals:
             f'{record.num_orbitals} atomic orbitals cannot give {model.num_wann} functions. Ask for fewer, or use SCDM.'
         )
     spins, atoms = (' up', ' down') if record.num_spinor == 2 else ('',), record.orbital_atoms
-    names = [
-        f'{record.symbols[atom]}{atom + 1} {label}' for atom, label in zip(atoms, record.orbital_labels, strict=True)
-    ]
     orbitals = Orbitals(
         record.on_mesh(record.projections[channel]).conj().astype(complex),
-        [name + spin for spin in spins for name in names],
+        [f'{label}{spin}' for spin in spins for label in record.orbital_labels],
         np.tile(record.positions[atoms], (len(spins), 1)),
     ).strongest(record.num_orbitals)
     return replace(orbitals, projections=orbitals.projections[:, : model.num_bands])

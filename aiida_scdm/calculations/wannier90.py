@@ -79,7 +79,7 @@ def _win(inputs: Mapping[str, Any]) -> str:
     blocks = {
         'unit_cell_cart': ['ang', *format_table(np.array(structure.cell)).splitlines()],
         'atoms_cart': ['ang', *(site.kind_name + line for site, line in zip(structure.sites, positions, strict=True))],
-        'kpoints': format_table(inputs['kpoints'].get_kpoints()).splitlines(),
+        'kpoints': format_table(inputs['kpoints'].get_kpoints(), decimals=14).splitlines(),
     }
     if 'projections' in inputs:
         blocks['projections'] = [str(line) for line in inputs['projections'].get_list()]

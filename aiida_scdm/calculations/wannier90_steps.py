@@ -143,7 +143,7 @@ def _common_inputs(
     structure, kpoints = orm.StructureData(cell=cell), orm.KpointsData()
     for symbol, position in zip(record.symbols, record.positions, strict=True):
         structure.append_atom(symbols=str(symbol), position=position)
-    kpoints.set_kpoints(points)
+    kpoints.set_kpoints(np.rint(points * record.divisions) / record.divisions)  # pw.x's come back rounded
     tolerance = settings.convergence or DEFAULT_CONVERGENCE
     keywords |= {
         'num_wann': model.num_wann,

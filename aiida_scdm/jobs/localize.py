@@ -1,7 +1,7 @@
 """Minimize the spread of a stored gauge, for each spin channel."""
 
 import json
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from aiida_scdm.formats.records import BlochRecord, GaugeRecord
 from aiida_scdm.gauge.atomic import freeze_by_projectability
 from aiida_scdm.gauge.attempts import Attempt
-from aiida_scdm.gauge.spread import measure_spread, near_atoms
+from aiida_scdm.gauge.spread import near_atoms
 from aiida_scdm.gauge.two_step import minimize_in_two_steps
 from aiida_scdm.gauge.variational import Localization, minimize_spread
 from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
@@ -44,16 +44,16 @@ def _localize_channel(
     bloch: BlochRecord, channel: int, gauge: Any, attempt: Attempt, settings: Settings
 ) -> Localization:
     overlaps, neighbours = bloch.overlaps(channel, attempt.num_bands), bloch.neighbours
-    if settings.localizer == 'none':
-        spread = measure_spread(overlaps, gauge, neighbours)
-        return Localization(gauge, spread, spread.total, 0, True)
     frozen = attempt.frozen(bloch.energies[channel])
     if settings.frozen_projectability:
         weights = bloch.projectabilities[channel, bloch.sources, : attempt.num_bands]
         frozen = freeze_by_projectability(weights, settings.frozen_projectability, frozen, attempt.num_wann)
-    # Atom-like functions are often a saddle point, and whoever starts from them wants to keep them.
-    variational = partial(minimize_spread, leave_saddles=settings.method != 'atomic')
-    return (minimize_in_two_steps if settings.localizer == 'two-step' else variational)(
+    if settings.localizer == 'none':
+        return replace(
+            minimize_spread(overlaps, gauge, neighbours, bloch.mesh, frozen=frozen, max_steps=0), converged=True
+        )
+    minimize = minimize_in_two_steps if settings.localizer == 'two-step' else minimize_spread
+    return minimize(
         overlaps,
         gauge,
         neighbours,

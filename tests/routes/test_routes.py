@@ -76,7 +76,7 @@ def test_a_code_of_aiida_wannier90_is_run_by_that_plugin(rerun, codes, choice):
 
 
 def test_atomic_start_with_freezing_by_projectability(rerun):
-    results, _ = rerun(method='atomic', frozen_projectability=0.95, frozen_max=0.0)
+    results, _ = rerun(method='atomic', frozen_projectability=0.95, frozen_max=0.0, localizer='none')
     summary, states = results['summary'], results['bloch'].get_record()
     assert [label.split()[0] for label in summary['composition']] == ['Si1'] * 4 + ['Si2'] * 4
     assert summary['centres'] == pytest.approx(np.repeat([[0] * 3, [5.431 / 4] * 3], 4, axis=0), abs=1e-2)

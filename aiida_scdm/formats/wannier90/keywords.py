@@ -123,6 +123,9 @@ def format_win(values: Mapping[str, Any], blocks: Mapping[str, Sequence[str]]) -
 
 
 def _format_value(name: str, value: Any) -> str:
+    if name == 'exclude_bands' and isinstance(value, list | tuple):  # Wannier90 cuts long lines short
+        runs = np.split(bands := np.unique(value), np.flatnonzero(np.diff(bands) > 1) + 1)
+        return ', '.join(f'{run[0]}-{run[-1]}' if len(run) > 1 else str(run[0]) for run in runs if len(run))
     if isinstance(value, list | tuple):
         return ', '.join(_format_value(name, item) for item in value)
     return f'.{value}.'.lower() if isinstance(value, bool) else str(value)
