@@ -14,7 +14,7 @@ demo: install
 		--pseudos $(PSEUDOS)/Si.pbe-rrkj.UPF --ecutwfc 20 --out demo/Si
 
 test: install
-	$(VENV)/bin/pytest -n 2
+	$(VENV)/bin/pytest -n 2 --dist loadgroup
 
 test-cluster: install
 	.ci/install-packages --no-start $(CLUSTER_PACKAGES)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import psutil
 from ase.build import bulk
 from ase.io import write
 
@@ -38,6 +39,15 @@ class Installation:
 
     def report(self, name, *filters):
         return json.loads(self.scdm('report', name, '--json', *filters).stdout)
+
+    def programs(self, name):
+        """Return the running processes of a program that work in this installation's folder."""
+        found = psutil.process_iter(['name', 'cwd'])
+        return [
+            own
+            for own in found
+            if own.info['name'] == name and Path(own.info['cwd'] or '/').is_relative_to(self.folder)
+        ]
 
     def stop_daemon(self):
         subprocess.run(

@@ -34,6 +34,9 @@ class _NoCheckpoints(plumpy.InMemoryPersister):
 class _Messages(kiwipy.LocalCommunicator):
     """Carries state changes and kill requests within this process."""
 
+    def rpc_send(self, recipient_id: Any, msg: Any) -> Any:
+        return super().rpc_send(str(recipient_id), msg)  # processes listen under their PK as text
+
     def broadcast_send(self, body: Any, sender: Any = None, subject: Any = None, correlation_id: Any = None) -> bool:
         for subscriber in list(self._broadcast_subscribers.values()):
             subscriber(self, body, sender, subject, correlation_id)  # plumpy takes them by position only

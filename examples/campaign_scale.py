@@ -1,0 +1,68 @@
+"""Time `status` and `report --json` on campaigns of synthetic results.
+
+    python examples/campaign_scale.py 1000 10000
+
+It works in a temporary AiiDA folder. The results are copies of one summary, and nothing is computed.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+SUMMARY = {
+    'formula': 'Si2',
+    'cell': [[0.0, 2.7155, 2.7155], [2.7155, 0.0, 2.7155], [2.7155, 2.7155, 0.0]],
+    'mesh': [11, 11, 11],
+    'num_wann': 24,
+    'spread': 61.234567890123,
+    'spreads': [2.551440328755] * 24,
+    'centres': [[0.123456789012, 1.234567890123, 2.345678901234]] * 24,
+    'eta': {'wannier': 1.234567890123, 'tight_binding': 2.345678901234},
+    'tries': [{'num_wann': 24, 'eta': 1.234567890123, 'spread': 61.234567890123}] * 3,
+    'citations': ['x' * 80] * 5,
+    'warnings': [],
+}
+
+
+def store_campaign(size):
+    from aiida import orm
+    from aiida.manage import get_manager
+    from aiida.orm.entities import EntityTypes
+
+    from aiida_scdm.campaign.profile import load_profile
+    from aiida_scdm.campaign.records import WORKCHAINS
+
+    load_profile()
+    storage, user = get_manager().get_profile_storage(), orm.User.collection.get_default().pk
+
+    def insert(kind, rows):
+        return storage.bulk_insert(kind, rows, allow_defaults=True)
+
+    finished = {'process_state': 'finished', 'exit_status': 0}
+    run = {'node_type': orm.WorkChainNode.class_node_type, 'process_type': WORKCHAINS[0], 'attributes': finished}
+    runs = insert(EntityTypes.NODE, [run | {'user_id': user, 'label': f'{index}.cif'} for index in range(size)])
+    summary = {'node_type': orm.Dict.class_node_type, 'user_id': user, 'attributes': SUMMARY}
+    summaries = insert(EntityTypes.NODE, [dict(summary) for _ in runs])
+    pairs = zip(runs, summaries, strict=True)
+    insert(EntityTypes.LINK, [{'input_id': a, 'output_id': b, 'label': 'summary', 'type': 'return'} for a, b in pairs])
+    group = orm.Group(str(size)).store()
+    insert(EntityTypes.GROUP_NODE, [{'dbgroup_id': group.pk, 'dbnode_id': pk} for pk in runs])
+
+
+def cpu_seconds(*arguments):
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    subprocess.run([Path(sys.executable).with_name('aiida-scdm'), *arguments], check=True, stdout=subprocess.DEVNULL)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+
+
+with tempfile.TemporaryDirectory() as folder:
+    os.environ['AIIDA_PATH'] = folder
+    Path(folder, '.aiida').mkdir()
+    print('results  status  report --json  (CPU seconds)')
+    for size in sys.argv[1:] or ['1000', '10000']:
+        store_campaign(int(size))
+        print(f'{size:>7}  {cpu_seconds("status", size):6.1f}  {cpu_seconds("report", size, "--json"):13.1f}')

@@ -1,0 +1,174 @@
+"""One campaign on a real daemon, which is killed on the way, and what can be done with its results."""
+
+import csv
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+import time
+from contextlib import suppress
+from urllib.parse import unquote
+
+import psutil
+import pytest
+from commands import PSEUDOS, REPOSITORY, SILICON, Installation, write_silicon
+
+pytestmark = pytest.mark.xdist_group('campaign')
+
+NAME = """=100% "it's" <script>document.title='run'</script> $(touch campaign)"""
+FILES = ("=1+1 '%_ $(touch file).XSF", """<img src=x onerror="document.title='run'">.xsf""")
+COUNT_JOBS = "print(QueryBuilder().append(CalcJobNode, filters={'process_type': {'like': '%espresso.pw'}}).count())"
+
+
+def wait_for(find):
+    deadline = time.monotonic() + 300
+    while not (found := find()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return found
+
+
+def python(user, code):
+    (user.folder / 'script.py').write_text(code)
+    return user.call('verdi', 'run', 'script.py').stdout
+
+
+@pytest.fixture(scope='module')
+def user(tmp_path_factory):
+    installation = Installation(tmp_path_factory.mktemp('campaign'))
+    yield installation
+    installation.stop_daemon()
+
+
+@pytest.fixture(scope='module')
+def campaign(user):
+    """Return the report of a campaign whose first pw.x was killed, and later its daemon."""
+    crystals = user.folder / 'crystals'
+    for name, lattice_constant in zip(FILES, (5.4, 5.5), strict=True):
+        write_silicon(crystals / name, lattice_constant)
+    shutil.copy(REPOSITORY / 'tests/structures/crystals/SiGe-disordered.cif', crystals)
+    (crystals / 'empty.cif').touch()
+    (crystals / 'notes.txt').write_text('no crystal')
+    submit = ['submit', 'crystals', '--campaign', NAME, '--max-active', 1, *SILICON, '--mesh', 4, 4, 4]
+
+    assert 'Would submit 2 new' in user.scdm(*submit, '--dry-run').stdout
+    assert 'Submitted 2 new, 0 already in the campaign, 2 refused' in user.scdm(*submit).stdout
+    wait_for(lambda: user.programs('pw.x'))[0].kill()
+    wait_for(lambda: user.programs('aiida-scdm-job'))
+    daemon = psutil.Process(int(next((user.folder / '.aiida/daemon').glob('circus*.pid')).read_text()))
+    for process in [daemon, *daemon.children(recursive=True)]:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    status = user.scdm('status').stdout
+    assert re.search(r'running +1\n +waiting +1\n', status) and 'daemon is not running' in status
+    assert 'Submitted 0 new, 2 already' in user.scdm(*submit, '--wait').stdout
+    return {
+        row['name']: row
+        for row in user.report(NAME, *(f'--state={state}' for state in ('finished', 'refused', 'failed', 'replaced')))
+    }
+
+
+def test_every_crystal_finishes_once_and_bad_files_are_named(campaign, user):
+    states = dict.fromkeys(FILES, 'finished') | dict.fromkeys(['SiGe-disordered.cif', 'empty.cif'], 'refused')
+    assert {name: row['state'] for name, row in campaign.items()} == states
+    assert 'shared by Si1 and Ge1' in campaign['SiGe-disordered.cif']['cause']
+    runs = python(
+        user,
+        "for run in QueryBuilder().append(WorkChainNode, filters={'process_type': {'like': '%wannierize'}}).all(flat=True):\n"
+        "    jobs = [job for job in run.called_descendants if job.process_label == 'PwCalculation']\n"
+        '    print(run.ctime.timestamp(), run.outputs.summary.ctime.timestamp(), sum(job.is_failed for job in jobs))',
+    )
+    first, second = sorted(list(map(float, line.split())) for line in runs.splitlines())
+    assert first[1] < second[0]  # one at a time
+    assert (first[2], second[2]) == (1, 0)  # the killed job
+    assert not list(user.folder.rglob('wfc*')) and not [*user.folder.rglob('file'), *user.folder.rglob('campaign')]
+
+
+def test_names_stay_text_in_the_spreadsheet(campaign, user):
+    rows = list(csv.DictReader(io.StringIO(user.scdm('report', NAME, '--csv', '--element', 'si').stdout)))
+    assert {row['name']: float(row['spread']) for row in rows} == {
+        f"'{FILES[0]}": campaign[FILES[0]]['spread'],
+        FILES[1]: campaign[FILES[1]]['spread'],
+    }
+
+
+@pytest.mark.skipif(not shutil.which('chromium'), reason='needs chromium')
+def test_the_page_sorts_and_shows_bands_in_a_browser(campaign, user):
+    user.scdm('report', NAME, '--html', 'page.html')
+    clicks = """<script>
+    const spreads = () => [...document.querySelector('tbody').rows].map(row => row.cells[5].textContent);
+    const heading = document.querySelectorAll('th button')[5], seen = {};
+    heading.click(); seen.up = spreads();
+    heading.click(); seen.down = spreads();
+    document.querySelector('.show').click();
+    seen.width = document.querySelector('dialog[open] .model').getBBox().width;
+    seen.texts = [document.title, document.querySelector('h1').textContent, document.images.length];
+    document.body.textContent = encodeURIComponent(JSON.stringify(seen));
+    </script>"""
+    page = user.folder / 'page.html'
+    page.write_text(page.read_text().replace('</body>', clicks + '</body>'))
+    flags = 'headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync'
+    flags += ' dump-dom' + ' no-sandbox' * (os.geteuid() == 0)
+    command = [
+        'chromium',
+        *(f'--{flag}' for flag in flags.split()),
+        f'--user-data-dir={user.folder}/browser',
+        page.as_uri(),
+    ]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    seen = json.loads(unquote(re.search(r'<body>(\S+)', shown)[1].partition('<')[0]))
+    spreads = [f'{spread:.2f}' for spread in sorted(campaign[name]['spread'] for name in FILES)]
+    assert (seen['up'], seen['down']) == ([*spreads, '', ''], [*spreads[::-1], '', ''])
+    assert seen['width'] == 600 and seen['texts'] == [f'{NAME} · aiida-scdm', NAME, 0]
+
+
+def test_an_archive_gives_the_same_report_and_reruns_without_pw(campaign, user, tmp_path):
+    user.scdm('export', NAME, '--archive', tmp_path / 'all.aiida', '--out', tmp_path / 'files')
+    summaries = [json.loads(path.read_text()) for path in (tmp_path / 'files').glob('*/summary.json')]
+    assert sorted(summary['uuid'] for summary in summaries) == sorted(campaign[name]['uuid'] for name in FILES)
+
+    other = Installation(tmp_path / 'other')
+    python_code = 'from aiida_scdm.campaign.profile import load_profile; load_profile()'
+    other.call('python', '-c', python_code)
+    other.call('verdi', 'archive', 'import', tmp_path / 'all.aiida')
+    assert {row['name']: row | {'pk': 0} for row in other.report(NAME)} == {
+        name: row | {'pk': 0} for name, row in campaign.items()
+    }
+
+    better, worse = sorted((campaign[name] for name in FILES), key=lambda row: row['eta']['wannier'])
+    before = python(other, COUNT_JOBS)
+    filters = [
+        '--eta-above',
+        (better['eta']['wannier'] + worse['eta']['wannier']) / 2,
+        '--used-pseudo',
+        PSEUDOS / 'Si.pz-vbc.UPF',
+    ]
+    try:
+        other.scdm('rerun', NAME, *filters, '--sigma', 2.5, '--wait')
+    finally:
+        other.stop_daemon()
+    rows = other.report(NAME, '--state', 'finished', '--state', 'replaced')
+    assert [(row['state'], row['previous']) for row in rows if row['name'] == worse['name']] == [
+        ('replaced', None),
+        ('finished', worse['uuid']),
+    ]
+    assert sorted(row['sigma'] == 2.5 for row in rows) == [False, False, True]
+    assert python(other, COUNT_JOBS) == before
+
+
+def test_the_examples(campaign, user):
+    examples = REPOSITORY / 'examples'
+    printed = user.call('verdi', 'run', examples / 'submit_workchain.py').stdout
+    assert 'descend from StructureData' in printed and 'descend from UpfData' in printed
+
+    assert "added=['a=5.3', 'a=5.5']" in user.call('verdi', 'run', examples / 'submit_group.py').stdout
+    user.scdm('submit', 'strained silicon', '--campaign', 'strain', *SILICON, '--wait')
+    printed = user.call('verdi', 'run', examples / 'query_and_rerun.py').stdout
+    assert printed.count('spread') == 2 and re.search(r"added=\['a=5.\d'\]", printed)
+    user.scdm('submit', 'strained silicon', '--campaign', 'strain', *SILICON, '--wait')
+    assert sorted((row['state'], row['sigma'] == 3) for row in user.report('strain')) == [
+        ('finished', False),
+        ('finished', True),
+    ]
