@@ -6,7 +6,7 @@ import numpy as np
 
 from aiida_scdm.arrays import BoolArray, IntArray, Mesh, RealArray
 from aiida_scdm.bloch.lattice import reduction_matrix
-from aiida_scdm.bloch.mesh import reciprocal_cell
+from aiida_scdm.bloch.mesh import mesh_addresses, reciprocal_cell
 
 # Å between planes of nuclei. Van der Waals gaps, and the planes of the most open metals, stay below 4.5 Å.
 VACUUM_GAP = 6.0
@@ -46,7 +46,7 @@ def choose_mesh(cell: RealArray, positions: RealArray, spacing: float) -> Mesh:
     if plain.prod() <= _MILD_INFLATION * ideal.prod() and is_symmetric(plain):
         return _as_mesh(plain)
     # The search ends at the latest with the same number on every axis, which is the same mesh in any basis.
-    meshes = np.indices(np.where(vacuum, 1, ideal.max())).reshape(3, -1).T + 1
+    meshes = mesh_addresses(_as_mesh(np.where(vacuum, 1, ideal.max()))) + 1
     meshes = meshes[np.argsort(meshes.prod(axis=1), kind='stable')]
     for mesh in meshes[meshes.prod(axis=1) >= ideal.prod()]:
         if is_symmetric(mesh):

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from aiida import orm
-from aiida.engine import ProcessBuilder
 from aiida.plugins import WorkflowFactory
 from aiida_quantumespresso.common.types import SpinType
 
@@ -44,7 +43,7 @@ class Builders:
 
     def __init__(self, recipe: Recipe, default_cores: int | None = None) -> None:
         self._recipe = recipe
-        self._workchain: Any = WorkflowFactory('scdm.ht_bands' if recipe.ht_only else 'scdm.wannierize')
+        self._workchain = cast(Any, WorkflowFactory('scdm.ht_bands' if recipe.ht_only else 'scdm.wannierize'))
         self._protocol = self._workchain.get_protocol_inputs(recipe.protocol)
         self.settings = Settings.from_dict({**self._protocol['parameters'], **recipe.overrides.get('parameters', {})})
         self._kpoints = kpoints_node(recipe.kpoints) if recipe.kpoints else None
@@ -76,7 +75,7 @@ class Builders:
             notes=[*given.notes, *final.notes],
         )
 
-    def builder(self, draft: Draft, source: orm.StructureData | None = None) -> ProcessBuilder:
+    def builder(self, draft: Draft, source: orm.StructureData | None = None) -> Any:
         """Return the builder. With a `source`, the graph starts from that node."""
         structure = source or to_structure(draft.given)
         if draft.crystal.notes or (source and (draft.given.notes or not all(source.pbc))):

@@ -47,7 +47,8 @@ def start_entry(group: orm.Group, entry: orm.Dict, runner: Runner) -> None:
         raise InputError(f'The entry {entry.pk} asks for {content["process"]}, which is no workchain of aiida-scdm.')
     inputs = _loaded(content['inputs'])
     inputs.setdefault('metadata', {})['label'] = content['name']
-    process = runner.instantiate_process(WorkflowFactory(content['process'].partition(':')[2]), **inputs)
+    workchain: Any = WorkflowFactory(content['process'].partition(':')[2])
+    process = runner.instantiate_process(workchain, **inputs)
     process.node.base.extras.set_many({key: content[key] for key in (KEY, FORMULA, NOTES, PREVIOUS) if key in content})
     assert runner.persister and runner.controller
     runner.persister.save_checkpoint(process)

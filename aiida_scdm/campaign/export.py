@@ -29,7 +29,7 @@ def export_files(target: Target, records: Sequence[Record], out: Path) -> int:
     names = [_folder_name(record) for record in results]
     uses = Counter(name.lower() for name in names)
     for record, name in zip(tqdm(results, unit=' crystals', leave=False, disable=None), names, strict=True):
-        write_result(orm.load_node(record.pk), out / (name if uses[name.lower()] == 1 else f'{name}-{record.uuid[:8]}'))
+        write_result(record.load_node(), out / (name if uses[name.lower()] == 1 else f'{name}-{record.uuid[:8]}'))
     write_text(out / 'campaign.csv', as_csv_text(records))
     return len(results)
 
@@ -45,9 +45,7 @@ def export_archive(target: Target, records: Sequence[Record] | None, path: Path)
 
     if path.exists():
         raise InputError(f'{path} exists. Remove it, or give another name.')
-    entities: list[orm.Group | orm.Node] = (
-        [target] if records is None else [orm.load_node(record.pk) for record in records]
-    )
+    entities: list[orm.Group | orm.Node] = [target] if records is None else [record.load_node() for record in records]
     if not entities:
         raise InputError('No crystal matches, so the archive would be empty. Loosen the filters.')
     for node in list(target.nodes) if isinstance(target, orm.Group) and records is None else []:

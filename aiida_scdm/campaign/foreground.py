@@ -68,10 +68,10 @@ async def _until_gone(pid: int) -> None:
             await asyncio.sleep(_WATCH_INTERVAL)
 
 
-async def _until_ended(nodes: list[orm.ProcessNode]) -> None:
+async def _until_ended(nodes: Mapping[int, orm.ProcessNode]) -> None:
     """A killed workchain ends before its jobs are cancelled."""
     deadline = time.monotonic() + _KILL_TIMEOUT
-    while time.monotonic() < deadline and not all(node.is_terminated for node in nodes):
+    while time.monotonic() < deadline and not all(node.is_terminated for node in nodes.values()):
         await asyncio.sleep(_WATCH_INTERVAL)
 
 
@@ -103,7 +103,8 @@ def run_here(
 
     `on_start` gets the workchain, then each process below it. Ctrl-C kills them all.
     """
-    runner, started = get_manager().get_runner(), set()
+    runner = get_manager().get_runner()
+    started: dict[int, Any] = {}
     assert isinstance(runner, _ForegroundRunner)
     try:
         process = runner.instantiate_process(builder)
@@ -115,8 +116,8 @@ def run_here(
 
     def notice(_: Any, body: Any, sender: int, subject: str, correlation_id: Any) -> None:
         if sender not in started:
-            started.add(sender)
-            on_start(orm.load_node(sender))
+            started[sender] = orm.load_node(sender)
+            on_start(started[sender])
 
     notice(None, None, process.pid, '', None)
     subscriber = runner.messages.add_broadcast_subscriber(notice)
@@ -129,7 +130,8 @@ def run_here(
     except Exception:
         if not process.node.is_terminated:
             raise
-        runner.run_until_complete(_until_ended([orm.load_node(pk) for pk in started]))
+        runner.loop.set_exception_handler(lambda *_: None)  # a cancelled job leaves its interruption unread
+        runner.run_until_complete(runner.loop.create_task(_until_ended(started)))
     finally:
         runner.messages.remove_broadcast_subscriber(subscriber)
         for number, handler in handlers.items():

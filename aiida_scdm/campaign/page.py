@@ -9,7 +9,6 @@ from typing import Any
 
 import jinja2
 import numpy as np
-from aiida import orm
 
 from aiida_scdm.campaign.records import STATES, Record
 from aiida_scdm.campaign.results import bands_of
@@ -54,7 +53,7 @@ def _histogram(etas: list[float]) -> list[tuple[float, float, int]]:
 
 def _picture(record: Record) -> dict[str, Any]:
     """Return SVG paths of the reference and of the best interpolation, and the ticks of both axes."""
-    _, axis, bands = bands_of(orm.load_node(record.pk))
+    _, axis, bands = bands_of(record.load_node())
     shown = {
         'reference': next((kind for kind in ('dft', 'ht') if kind in bands), None),
         'model': next((kind for kind in ('wannier', 'tight_binding', 'ht') if kind in bands), None),

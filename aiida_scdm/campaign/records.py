@@ -50,6 +50,10 @@ class Record:
     def elements(self) -> set[str]:
         return set(re.findall('[A-Z][a-z]?', self.formula or ''))
 
+    def load_node(self) -> Any:
+        """Return the workchain, or the entry of a crystal that has none."""
+        return orm.load_node(self.pk)
+
     def as_dict(self) -> dict[str, Any]:
         names = ('name', 'state', 'pk', 'uuid', 'formula', 'cause', 'exit_status', 'previous')
         return {**self.summary, **{name: getattr(self, name) for name in names}}

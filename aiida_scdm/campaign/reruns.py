@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ProcessBuilder
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from tqdm import tqdm
 
@@ -42,7 +41,7 @@ def rerun_campaign(
         check_broker()
     with exclusive('submit'):
         for record in tqdm(rerunnable(group, selection or Selection(), change), delay=2, leave=False, disable=None):
-            node = orm.load_node(record.pk)
+            node = record.load_node()
             try:
                 builder = rebuilders.builder(node)
                 if not dry_run:
@@ -80,7 +79,7 @@ class Rebuilders:
         self._kpoints = kpoints_node(change.kpoints) if change.kpoints else None
         self._pseudos: Pseudos | None = None
 
-    def builder(self, node: Any) -> ProcessBuilder:
+    def builder(self, node: Any) -> Any:
         old = node.get_builder_restart()
         overrides = self._overrides(node.process_class, old)
         parameters = old.parameters.get_dict() | overrides.get('parameters', {})

@@ -40,7 +40,8 @@ def _keep_repository_open(storage: Any) -> None:
 
 def _share_queries(builder_class: Any) -> None:
     """The engine asks for the same links again and again, and building a query costs more than running it."""
-    build, built = builder_class.get_query, {}
+    build = builder_class.get_query
+    built: dict[str, Any] = {}
 
     def get_query(self: Any, data: Any) -> Any:
         if (key := make_hash(data)) not in built:

@@ -24,9 +24,9 @@ def step_name(node: orm.ProcessNode) -> str:
 def current_step(node: orm.ProcessNode) -> str:
     if not (children := node.called):
         return 'starting'
-    step = leaf = max(children, key=lambda child: child.pk)
+    step = leaf = max(children, key=lambda child: child.ctime)
     while children := leaf.called:
-        leaf = max(children, key=lambda child: child.pk)
+        leaf = max(children, key=lambda child: child.ctime)
     if leaf.paused:
         return f'{step_name(step)}: paused; see `verdi process report {leaf.pk}`, then `verdi process play --all`'
     if isinstance(leaf, orm.CalcJobNode) and not leaf.is_terminated:

@@ -131,7 +131,7 @@ class _Intake:
     def _forget_refusals(self, *keys: str) -> None:
         for key in keys:
             if self._group and (record := self._refusals.pop(key, None)):
-                self._group.remove_nodes(orm.load_node(record.pk))
+                self._group.remove_nodes(record.load_node())
 
 
 def _key(name: str, crystal: Crystal) -> str:

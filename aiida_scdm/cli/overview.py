@@ -34,7 +34,7 @@ def overview(target: Target) -> str:
     )
     running = [record for record in records if record.state == 'running']
     if running:
-        rows = [('', record.name, current_step(orm.load_node(record.pk))) for record in running[:_LISTED]]
+        rows = [('', record.name, current_step(record.load_node())) for record in running[:_LISTED]]
         lines += ['Running:', table(rows, '<<<')]
     if failures := _by_cause(records):
         lines += ['Failures by cause:', *failures]

@@ -91,7 +91,8 @@ def _expand(
 ) -> Crystal:
     rotations, translations, time_reversals = operations
     axial = rotations * (np.linalg.det(rotations) * time_reversals)[:, None, None]
-    positions, owners, turned = np.empty((0, 3)), [], []
+    owners: list[int] = []
+    positions, turned = np.empty((0, 3)), []
     for index, site in enumerate(sites):
         images = rotations @ site + translations
         for image, moment in zip(images, axial @ moments[index], strict=True):

@@ -76,7 +76,8 @@ def test_every_crystal_finishes_once_and_bad_files_are_named(campaign, user):
     assert 'shared by Si1 and Ge1' in campaign['SiGe-disordered.cif']['cause']
     runs = python(
         user,
-        "for run in QueryBuilder().append(WorkChainNode, filters={'process_type': {'like': '%wannierize'}}).all(flat=True):\n"
+        "query = QueryBuilder().append(WorkChainNode, filters={'process_type': {'like': '%wannierize'}})\n"
+        'for run in query.all(flat=True):\n'
         "    jobs = [job for job in run.called_descendants if job.process_label == 'PwCalculation']\n"
         '    print(run.ctime.timestamp(), run.outputs.summary.ctime.timestamp(), sum(job.is_failed for job in jobs))',
     )
@@ -109,8 +110,8 @@ def test_the_page_sorts_and_shows_bands_in_a_browser(campaign, user):
     </script>"""
     page = user.folder / 'page.html'
     page.write_text(page.read_text().replace('</body>', clicks + '</body>'))
-    flags = 'headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync'
-    flags += ' dump-dom' + ' no-sandbox' * (os.geteuid() == 0)
+    flags = 'headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update'
+    flags += ' disable-sync dump-dom' + ' no-sandbox' * (os.geteuid() == 0)
     command = [
         'chromium',
         *(f'--{flag}' for flag in flags.split()),
