@@ -23,7 +23,8 @@ from aiida_scdm.bloch.threads import stream
 from aiida_scdm.bloch.unfolding import Unfolding
 from aiida_scdm.errors import UnfoldingError
 
-KPOINTS_IN_MEMORY = 16
+# Neighbours come from a cache of this many bytes, which holds at least this many k-points.
+_CACHE_SIZE, _FEWEST_KPOINTS = 24_000_000, 16
 _CONJUGATE, _TRANSPOSE = 1, 2
 
 
@@ -86,7 +87,7 @@ def compute_overlaps(
     """Return the matrix of each row of `distinct_pairs`, in single precision."""
     unit = np.lcm.reduce(unfolding.mesh)
 
-    @lru_cache(maxsize=KPOINTS_IN_MEMORY)
+    @lru_cache(maxsize=max(_CACHE_SIZE // source(0).coefficients.nbytes, _FEWEST_KPOINTS))
     def load(index: int) -> tuple[PlaneWaves, ComplexArray]:
         states = source(index)
         return states, augmentation.project(states) if augmentation else np.empty(0)
@@ -94,12 +95,12 @@ def compute_overlaps(
     def from_one_kpoint(rows: IntArray) -> ComplexArray:
         states, own_projections = load(int(rows[0, 0]))
         bra, matrices = Bra(states), []
-        for _, second, choice, *step in rows.tolist():
+        for (second, choice), step in zip(rows[:, 1:3].tolist(), rows[:, 3:] / unit, strict=True):
             operation, (ket, projections) = unfolding.operations[choice], load(second)
-            matrices.append(bra.overlap(operation.on_states(ket) if choice else ket, np.array(step) / unit))
+            matrices.append(bra.overlap(operation.on_states(ket) if choice else ket, step))
             if augmentation:
                 turned = augmentation.projectors.transform(projections, ket.kpoint, operation)
-                matrices[-1] += augmentation.overlap(own_projections, turned, np.array(step) / unit)
+                matrices[-1] += augmentation.overlap(own_projections, turned, step)
         return np.array(matrices, dtype=np.complex64)
 
     groups = np.split(pairs, np.flatnonzero(np.diff(pairs[:, 0])) + 1)

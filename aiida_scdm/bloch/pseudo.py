@@ -31,6 +31,7 @@ class Pseudo:
     couplings: RealArray  # D_ij
     local_potential: RealArray
     density: RealArray  # 4πr² ρ of the atom
+    core_density: RealArray  # ρ of the core correction
     augmentation: RealArray | None  # r² Q_ij^L(r) with the axes (L, i, j, r); None if norm-conserving
 
     def quadrature(self, count: int) -> RealArray:

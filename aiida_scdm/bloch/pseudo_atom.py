@@ -24,12 +24,12 @@ def solve_orbitals(pseudo: Pseudo) -> list[Shell]:
 
 
 def _screening(pseudo: Pseudo, count: int) -> RealArray:
-    """Return the Hartree potential and Slater's local exchange, which is exact enough for trial orbitals."""
+    """Return the Hartree potential and local exchange scaled for correlation, which suffices for trial orbitals."""
     radii = np.maximum(pseudo.radii[:count], 1e-6)
     charges = pseudo.density[:count] * pseudo.steps[:count]
     outside = np.cumsum((charges / radii)[::-1])[::-1] - charges / radii
-    density = np.abs(pseudo.density[:count]) / (4 * np.pi * radii**2)
-    return 2 * (np.cumsum(charges) / radii + outside) - 2.4 * np.cbrt(3 * density / np.pi)
+    density = np.abs(pseudo.density[:count]) / (4 * np.pi * radii**2) + np.abs(pseudo.core_density[:count])
+    return 2 * (np.cumsum(charges) / radii + outside) - 2.25 * np.cbrt(3 * density / np.pi)
 
 
 def _levels(pseudo: Pseudo, degree: int, potential: RealArray) -> list[tuple[float, Shell]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 
-_PHASES_IN_MEMORY = 2_000_000
+_PHASES_IN_MEMORY = 100_000  # so that they stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,9 @@ class PlaneWaves:
     def at_points(self, points: RealArray) -> ComplexArray:
         """Return ψ at fractional points, with the shape (num_bands, num_spinor, num_points)."""
         lowest, highest = self.miller.min(axis=0), self.miller.max(axis=0)
-        step = max(1, _PHASES_IN_MEMORY // len(self.miller))
+        step = max(64, _PHASES_IN_MEMORY // len(self.miller))
         rows = self.rows.astype(np.complex64)
+        i, j, k = (self.miller - lowest).T
         values = []
         for start in range(0, len(points), step):
             # One exponential for each index and axis is far cheaper than one for each plane wave.
@@ -36,9 +37,8 @@ class PlaneWaves:
                 np.exp(2j * np.pi * np.outer(k + np.arange(low, high + 1), x)).astype(np.complex64)
                 for k, low, high, x in zip(self.kpoint, lowest, highest, points[start : start + step].T, strict=True)
             )
-            i, j, k = (self.miller - lowest).T
-            phases = (first[:, None] * second)[i, j]
-            phases *= third[k]
+            phases = (first[:, None] * second).reshape(-1, first.shape[1]).take(i * len(second) + j, axis=0)
+            phases *= third.take(k, axis=0)
             values.append(rows @ phases)
         return np.concatenate(values, axis=1).reshape(*self.coefficients.shape[:2], -1)
 
@@ -64,14 +64,18 @@ class Bra:
 
     def __init__(self, states: PlaneWaves) -> None:
         self._kpoint = states.kpoint
+        miller = np.ascontiguousarray(states.miller.T)
         # A border of empty cells catches, by clipping, every plane wave that these states lack.
-        self._origin = states.miller.min(axis=0) - 1
-        self._positions = np.full(states.miller.max(axis=0) - self._origin + 2, len(states.miller))
-        self._positions[tuple((states.miller - self._origin).T)] = np.arange(len(states.miller))
-        self._conjugate = np.pad(states.coefficients.conj().T, ((0, 1), (0, 0), (0, 0)))
+        self._origin = miller.min(axis=1) - 1
+        self._positions = np.full(miller.max(axis=1) - self._origin + 2, miller.shape[1])
+        self._positions[tuple(miller - self._origin[:, None])] = np.arange(miller.shape[1])
+        num_bands, num_spinor, num_waves = states.coefficients.shape
+        self._conjugate = np.zeros((num_spinor, num_waves + 1, num_bands), dtype=complex)
+        np.conjugate(states.coefficients.transpose(1, 2, 0), out=self._conjugate[:, :-1])
 
     def overlap(self, ket: PlaneWaves, step: RealArray) -> ComplexArray:
         """Return <ψ_m| e^{-ib·r} |ψ'_n> for the fractional vector b = `step`."""
-        cells = ket.miller + (np.rint(ket.kpoint - self._kpoint - step).astype(int) - self._origin)
-        matched = self._conjugate[self._positions.ravel()[np.ravel_multi_index(cells.T, self._positions.shape, 'clip')]]
-        return sum(ket.coefficients[:, spin] @ matched[:, spin] for spin in range(matched.shape[1])).T  # type: ignore[union-attr]
+        shift = np.rint(ket.kpoint - self._kpoint - step).astype(int) - self._origin
+        cells = np.ravel_multi_index(np.add(ket.miller.T, shift[:, None], order='C'), self._positions.shape, 'clip')
+        matched = self._conjugate.take(self._positions.take(cells), axis=1)
+        return (ket.coefficients.reshape(len(ket.coefficients), -1) @ matched.reshape(-1, matched.shape[2])).T

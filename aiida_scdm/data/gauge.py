@@ -5,6 +5,6 @@ from aiida_scdm.formats.records import GaugeRecord
 
 
 class GaugeData(RecordData[GaugeRecord]):
-    """The array `gauge` holds U(k) as (channel, mesh point, band, function); a localized one has centres and spreads."""
+    """U(k) as (channel, mesh point, band, function), and for a localized gauge its centres and spreads."""
 
     _record_class = GaugeRecord

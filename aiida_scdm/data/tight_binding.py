@@ -29,7 +29,8 @@ class TightBindingData(orm.ArrayData):
             node.set_array(f'hoppings_{channel}', model.plain.hoppings[half])
             if transformed := model.transformed:
                 node.set_array(f'transformed_{channel}', transformed.hoppings.hoppings[half])
-            transforms.append(transformed and {**asdict(transformed.transform), 'handover': transformed.handover})
+                node.set_array(f'handover_{channel}', np.array(transformed.handover))
+            transforms.append(transformed and asdict(transformed.transform))
         node.base.attributes.set_many(
             {'format_version': FORMAT_VERSION, 'num_wann': centres.shape[1], 'transforms': transforms}
         )
@@ -44,9 +45,7 @@ class TightBindingData(orm.ArrayData):
         bands = []
         for channel, stored in enumerate(self.base.attributes.get('transforms')):
             transformed = stored and TransformedModel(
-                self._read('transformed', channel),
-                Transform(stored['top'], stored['width'], stored['sharpness']),
-                stored['handover'],
+                self._read('transformed', channel), Transform(**stored), float(self.get_array(f'handover_{channel}'))
             )
             bands.append(WannierModel(self._read('hoppings', channel), transformed).bands(kpoints))
         return np.array(bands) if len(bands) > 1 else bands[0]

@@ -1,6 +1,7 @@
 """pw.x's save folder: `data-file-schema.xml`, and the wavefunctions as `wfcN.dat` or `wfcN.hdf5`."""
 
-import os
+import struct
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
@@ -15,12 +16,8 @@ from aiida_scdm.bloch.symmetry import Operation
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.upf import read_upf
 
-# The first three Fortran records, with their length markers, and the marker of the fourth
-_HEADER = np.dtype(
-    'i4, i4, 3f8, i4, i4, f8, i4,'  # index of k, k, spin, gamma_only, scale
-    'i4, i4, i4, i4, i4, i4,'  # largest index of G, plane waves, spinor components, bands
-    'i4, 9f8, i4, i4'  # reciprocal cell
-)
+# Of the first three Fortran records: gamma_only, and the numbers of plane waves, spinor components and bands
+_HEADER = struct.Struct('=36x i 20x 3i 88x')
 
 
 @dataclass(frozen=True)
@@ -38,8 +35,8 @@ class PwSave:
     def states(self, channel: int, index: int, bands: slice = slice(None)) -> PlaneWaves:
         name = f'wfc{("up", "dw")[channel] if len(self.energies) == 2 else ""}{index + 1}'
         for suffix, read in (('.dat', _read_records), ('.hdf5', _read_hdf5)):
-            if (path := self.folder / (name + suffix)).exists():
-                miller, coefficients, half_sphere = read(path, bands)
+            with suppress(FileNotFoundError):
+                miller, coefficients, half_sphere = read(self.folder / (name + suffix), bands)
                 break
         else:
             raise InputError(f'{self.folder} has no {name}.dat or {name}.hdf5. Run pw.x again, and keep its folder.')
@@ -119,23 +116,16 @@ def _rows(parent: ElementTree.Element, path: str) -> RealArray:
 
 
 def _read_records(path: Path, bands: slice) -> tuple[IntArray, ComplexArray, bool]:
-    damaged = InputError(f'{path} is cut short or damaged. Check the free disk space, and run pw.x again.')
-    with path.open('rb') as file:
-        size = os.fstat(file.fileno()).st_size
-        if size < _HEADER.itemsize:
-            raise damaged
-        header = np.fromfile(file, _HEADER, 1)[0]
-        num_waves, num_spinor, num_bands = (int(header[field]) for field in (9, 10, 11))
-        record = 16 * num_spinor * num_waves + 8
-        if size != _HEADER.itemsize + 12 * num_waves + 4 + num_bands * record:
-            raise damaged
-        miller = np.fromfile(file, 'i4', 3 * num_waves).reshape(-1, 3)
-        first, last, _ = bands.indices(num_bands)
-        # Reading from the first value makes each record's two markers one spare double at its end.
-        file.seek(8 + first * record, os.SEEK_CUR)
-        values = np.empty((last - first, record // 8))
-        file.readinto(values.data.cast('B'))
-    return miller, np.ascontiguousarray(values[:, :-1]).view(complex), bool(header[4])
+    content = path.read_bytes()
+    if len(content) > _HEADER.size:
+        half_sphere, num_waves, num_spinor, num_bands = _HEADER.unpack_from(content)
+        start, length = _HEADER.size + 12 * num_waves + 4, num_spinor * num_waves
+        # Each band is a record between two markers of four bytes.
+        if len(content) == start + num_bands * (16 * length + 8):
+            miller = np.frombuffer(content, 'i4', 3 * num_waves, _HEADER.size).reshape(-1, 3)
+            values: ComplexArray = np.ndarray((num_bands, length), complex, content, start + 4, (16 * length + 8, 16))
+            return miller, values[bands].copy(), bool(half_sphere)
+    raise InputError(f'{path} is cut short or damaged. Check the free disk space, and run pw.x again.')
 
 
 def _read_hdf5(path: Path, bands: slice) -> tuple[IntArray, ComplexArray, bool]:
@@ -146,5 +136,7 @@ def _read_hdf5(path: Path, bands: slice) -> tuple[IntArray, ComplexArray, bool]:
         with h5py.File(path, 'r') as file:
             miller = file['MillerIndices'][: int(np.ravel(file.attrs['igwx'])[0])]
             return miller, file['evc'][bands].view(complex), 'TRUE' in str(file.attrs['gamma_only']).upper()
+    except FileNotFoundError:
+        raise
     except (OSError, KeyError) as error:
         raise InputError(f'{path} is cut short or damaged ({error}). Run pw.x again.') from error

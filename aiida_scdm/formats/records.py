@@ -5,6 +5,7 @@ Every array that depends on spin has a leading axis of channels: two for colline
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,15 +20,12 @@ from aiida_scdm.bloch.unfolding import fill_mirrored
 from aiida_scdm.errors import InputError
 
 FORMAT_VERSION = 1
+_absent = partial(np.empty, 0)
 
 
 def check_version(version: int) -> None:
     if version > FORMAT_VERSION:
         raise InputError(f'These data have format {version}, from a later aiida-scdm. Upgrade the package.')
-
-
-def _absent() -> Any:
-    return field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -45,11 +43,11 @@ class Record:
         return cls(**{name: value for name, value in values.items() if name != 'format_version'})
 
     def write(self, folder: Path) -> None:
-        partial = folder.with_name(folder.name + '.partial')
-        partial.mkdir(exist_ok=True)
+        unfinished = folder.with_name(folder.name + '.partial')
+        unfinished.mkdir(exist_ok=True)
         for name, array in self.to_arrays().items():
-            np.save(partial / name, array, allow_pickle=False)
-        partial.rename(folder)
+            np.save(unfinished / name, array, allow_pickle=False)
+        unfinished.rename(folder)
 
     @classmethod
     def read(cls, folder: Path) -> Self:
@@ -75,20 +73,20 @@ class BlochRecord(Record):
     num_spinor: int
     num_orbitals: int  # less the excluded bands
 
-    projectabilities: RealArray = _absent()  # like `computed_energies`
-    mirrored: BoolArray = _absent()  # the mesh points left out of `projections` and `columns`
-    projections: ComplexArray = _absent()  # <φ|ψ>: (channel, k-point, band, spinor, orbital)
-    orbital_atoms: IntArray = _absent()
-    orbital_labels: Any = _absent()
-    columns: ComplexArray = _absent()  # ψ(r): (channel, k-point, band, spinor, point)
-    neighbour_vectors: RealArray = _absent()
-    neighbour_weights: RealArray = _absent()
-    distinct_overlaps: ComplexArray = _absent()  # (channel, matrix, band, band)
-    overlap_matrices: IntArray = _absent()
-    overlap_forms: IntArray = _absent()
-    overlap_phases: ComplexArray = _absent()
-    ht_kpoints: RealArray = _absent()  # the user's points, then the probes
-    ht_bands: RealArray = _absent()  # (transform, channel, k-point, band)
+    projectabilities: RealArray = field(default_factory=_absent)  # like `computed_energies`
+    mirrored: BoolArray = field(default_factory=_absent)  # the mesh points left out of `projections` and `columns`
+    projections: ComplexArray = field(default_factory=_absent)  # <φ|ψ>: (channel, k-point, band, spinor, orbital)
+    orbital_atoms: IntArray = field(default_factory=_absent)
+    orbital_labels: Any = field(default_factory=_absent)
+    columns: ComplexArray = field(default_factory=_absent)  # ψ(r): (channel, k-point, band, spinor, point)
+    neighbour_vectors: RealArray = field(default_factory=_absent)
+    neighbour_weights: RealArray = field(default_factory=_absent)
+    distinct_overlaps: ComplexArray = field(default_factory=_absent)  # (channel, matrix, band, band)
+    overlap_matrices: IntArray = field(default_factory=_absent)
+    overlap_forms: IntArray = field(default_factory=_absent)
+    overlap_phases: ComplexArray = field(default_factory=_absent)
+    ht_kpoints: RealArray = field(default_factory=_absent)  # the user's points, then the probes
+    ht_bands: RealArray = field(default_factory=_absent)  # (transform, channel, k-point, band)
 
     @property
     def mesh(self) -> Mesh:
@@ -128,11 +126,14 @@ class BlochRecord(Record):
 
 @dataclass(frozen=True)
 class GaugeRecord(Record):
-    """U(k). A starting gauge has nothing else."""
+    """U(k), stored in single precision. A starting gauge has nothing else."""
 
     gauge: ComplexArray  # (channel, mesh point, band, function)
-    centres: RealArray = _absent()  # (channel, function, 3), Cartesian
-    spreads: RealArray = _absent()  # (channel, function)
+    centres: RealArray = field(default_factory=_absent)  # (channel, function, 3), Cartesian
+    spreads: RealArray = field(default_factory=_absent)  # (channel, function)
     initial_spread: float = 0.0  # the sum over the channels
     iterations: int = 0
     converged: bool = True
+
+    def to_arrays(self) -> dict[str, Any]:
+        return super().to_arrays() | {'gauge': self.gauge.astype(np.complex64)}

@@ -24,7 +24,7 @@ def read_upf(path: Path) -> Pseudo:
 
 
 def parse_upf(text: str, name: str) -> Pseudo:
-    text = text[text.find('</PP_INFO>') + 1 :]
+    text = re.sub(r'<!--.*?-->', '', text[text.find('</PP_INFO>') + 1 :], flags=re.S)
     try:
         return _version_2(text) if _blocks(text, 'HEADER')[0][0] else _version_1(text)
     except (IndexError, KeyError, ValueError) as error:
@@ -176,7 +176,7 @@ def _assemble(
     reach = min(int(np.searchsorted(radii, _ORBITAL_RADIUS, side='right')) + 1, len(radii))
     if any(shell.degree > 3 for shell in orbitals + (projectors if charges is not None else [])):
         raise ValueError('a function with l above 3')
-    local = _blocks(text, 'LOCAL')
+    local, core = (''.join(content for _, content in _blocks(text, name)).strip() for name in ('LOCAL', 'NLCC'))
     charge = float(_numbers(valence)[0])
     return Pseudo(
         element=element.capitalize(),
@@ -186,9 +186,8 @@ def _assemble(
         orbitals=[Shell(s.degree, s.values[:reach], s.total_momentum, s.label) for s in orbitals],
         projectors=projectors,
         couplings=couplings,
-        local_potential=_numbers(local[0][1])
-        if local and local[0][1].strip()
-        else -2 * charge / np.maximum(radii, 1e-6),
+        local_potential=_numbers(local) if local else -2 * charge / np.maximum(radii, 1e-6),
         density=_array(text, 'RHOATOM'),
+        core_density=_numbers(core) if core else np.zeros(len(radii)),
         augmentation=charges,
     )

@@ -98,7 +98,7 @@ def count_functions(energies: RealArray, spectrum: Spectrum, num_orbitals: int, 
     if num_wann is None:
         frozen_max = spectrum.level + _FROZEN_REACH if settings.frozen_max is None else settings.frozen_max
         # The orbitals' own number gives the most natural functions, so it gets a try with less headroom.
-        enough = num_orbitals >= _count_below(energies, frozen_max, spectrum)
+        enough = num_orbitals >= _count_below(energies, frozen_max + _HEADROOM / 2, spectrum)
         num_wann = num_orbitals if enough else _count_below(energies, frozen_max + _HEADROOM, spectrum)
         if num_bands <= num_wann:
             raise TooFewBandsError(f'{num_bands} bands are too few to choose {num_wann} or more functions from.')

@@ -13,8 +13,8 @@ _ROUNDING = 1e-14
 def lowdin(projections: ComplexArray, expected: RealArray | float = 1.0) -> ComplexArray:
     """Return the nearest gauge, U = A (A†A)^(-1/2) (Damle & Lin 2018, Eq. 19).
 
-    Both have the shape (num_kpoints, num_bands, num_wann). `expected` is how small the last singular value may be,
-    relative to the largest, through a window's weights alone.
+    Both have the shape (num_kpoints, num_bands, num_wann). `expected` is how small the last singular value may
+    be, relative to the largest, through a window's weights alone.
     """
     num_bands, num_wann = projections.shape[1:]
     if num_bands < num_wann:

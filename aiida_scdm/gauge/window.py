@@ -8,6 +8,7 @@ from aiida_scdm.arrays import RealArray
 from aiida_scdm.errors import InputError
 
 WINDOW_SHAPES = ('isolated', 'erfc', 'gaussian')
+_TAIL_FROM = 23.0  # the Gaussian's exponent at a weight of 1e-10
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,9 @@ class Window:
             return np.ones_like(energies)
         scaled = (energies - self.mu) / self.sigma
         if self.shape == 'gaussian':
-            return np.exp(-(scaled**2))
+            # At some k the last function's state is far from μ, where the true tail would drown in rounding errors.
+            tail = np.exp(-_TAIL_FROM) * _TAIL_FROM / np.maximum(scaled**2, _TAIL_FROM)
+            return np.maximum(np.exp(-(scaled**2)), tail * (np.abs(scaled) < 2).any())
         from scipy.special import erfc
 
         return erfc(scaled) / 2

@@ -18,7 +18,7 @@ def model_distance(bands: RealArray, reference: RealArray, attempt: Attempt, lev
 def model_limit(
     bands: RealArray, reference: RealArray | None, attempt: Attempt, level: float, threshold: float
 ) -> float:
-    """Return the energy up to which the model holds: the top of its frozen window, or its first error past `threshold`."""
+    """Return up to where the model holds: the top of its frozen window, or its first error past `threshold`."""
     top = attempt.judged_range(level)[1] if attempt.frozen_max is None else attempt.frozen_max
     if reference is not None and attempt.starts_at_first_band:
         top = min(top, agreement_limit(bands, reference, threshold))

@@ -43,7 +43,7 @@ class CellGrid:
 
 
 def _centre(positions: RealArray) -> RealArray:
-    """Return the fractional point opposite the widest gap between atoms along each axis: the cut goes through vacuum."""
+    """Return the point opposite the widest gap between atoms on each axis, so that the cut goes through vacuum."""
     heights = np.sort(positions % 1, axis=0)
     gaps = np.diff(heights, axis=0, append=heights[:1] + 1)
     widest = (gaps.argmax(axis=0), np.arange(3))

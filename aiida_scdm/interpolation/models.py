@@ -6,11 +6,14 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
 from aiida_scdm.gauge.attempts import Attempt
-from aiida_scdm.interpolation.distance import REACH, band_distance
+from aiida_scdm.gauge.constraints import impose_windows
+from aiida_scdm.interpolation.accuracy import model_distance
+from aiida_scdm.interpolation.distance import REACH
 from aiida_scdm.interpolation.referee import probe_points
 from aiida_scdm.interpolation.refinement import refine
 from aiida_scdm.interpolation.tight_binding import TightBinding, WignerSeitz, rotate_to_gauge
-from aiida_scdm.interpolation.wannier import TransformedModel, WannierModel, candidate_transforms
+from aiida_scdm.interpolation.transform import Transform
+from aiida_scdm.interpolation.wannier import TransformedModel, WannierModel, entangled_transforms, isolated_transforms
 
 
 @dataclass(frozen=True)
@@ -31,25 +34,33 @@ def build_models(
     referee: RealArray | None,
 ) -> Models:
     """`referee` holds the HT bands at `probe_points`; with it, the best of a few transforms is taken."""
-    energies = energies[:, : attempt.num_bands]
+    above, energies = energies[:, attempt.num_bands :], energies[:, : attempt.num_bands]
+    # The stored gauge is rounded. In double precision again, it returns the frozen eigenvalues exactly.
+    gauge = impose_windows(gauge, attempt.frozen(energies) & ((np.abs(gauge) ** 2).sum(axis=2) > 1 - 1e-4))
     supercell = WignerSeitz.around(centres, cell, mesh)
-    plain = supercell.interpolate(rotate_to_gauge(energies, gauge))
-    if attempt.is_isolated or not attempt.starts_at_first_band:
-        # The transform damps the upper edge of a model. An isolated set has none, and a window in the middle has two.
-        return Models(WannierModel(plain), plain)
-    frozen_max = -np.inf if attempt.frozen_max is None else attempt.frozen_max
-    handover = max(frozen_max, level + REACH + 1) + 0.5
+    plain = WannierModel(supercell.interpolate(rotate_to_gauge(energies, gauge)))
+    if not attempt.starts_at_first_band:
+        # The transform damps the upper edge of a model, and a window in the middle of the spectrum has two.
+        return Models(plain, plain.plain)
+    if attempt.is_isolated:
+        exact_below = handover = np.inf
+        transforms = isolated_transforms(energies.max(), above.min(initial=energies.max() + 4))
+    else:
+        exact_below = -np.inf if attempt.frozen_max is None else attempt.frozen_max
+        handover = max(exact_below, level + REACH + 1) + 0.5
+        transforms = entangled_transforms(level, exact_below)
+
+    def transformed(transform: Transform) -> WannierModel:
+        hoppings = supercell.interpolate(rotate_to_gauge(transform.forward(energies), gauge))
+        return WannierModel(plain.plain, TransformedModel(hoppings, transform, handover))
+
     probes = probe_points(mesh)
-    candidates = [
-        WannierModel(
-            plain, TransformedModel(supercell.interpolate(rotate_to_gauge(f.forward(energies), gauge)), f, handover)
-        )
-        for f in candidate_transforms(level, frozen_max)[: 1 if referee is None else None]
-    ]
-    errors = (
-        [0.0] if referee is None else [band_distance(c.bands(probes), referee, level + REACH).rms for c in candidates]
-    )
-    best = candidates[int(np.argmin(errors))]
+    if referee is None:
+        best, error = transformed(transforms[0]), 0.0
+    else:
+        candidates = [plain, *map(transformed, transforms)]
+        errors = [model_distance(candidate.bands(probes), referee, attempt, level).rms for candidate in candidates]
+        best, error = candidates[int(np.argmin(errors))], min(errors)
     # Following the transformed bands more closely than they follow the truth would only lengthen the list of R.
-    goal = max(tolerance, min(errors)) / 2
-    return Models(best, refine(best, supercell, centres, cell, probes, level + REACH, frozen_max, goal))
+    goal, top = max(tolerance, error) / 2, attempt.judged_range(level)[1]
+    return Models(best, refine(best, supercell, centres, cell, probes, top, exact_below, goal))

@@ -45,7 +45,12 @@ class WannierModel:
         return plain + self.transformed.corrections(plain, self.transformed.hoppings.bands(kpoints))
 
 
-def candidate_transforms(level: float, frozen_max: float) -> list[Transform]:
+def entangled_transforms(level: float, frozen_max: float) -> list[Transform]:
     """Return transforms whose top lies a few eV above the frozen window. The first suits most crystals."""
     base = max(level + 4, frozen_max)
     return [Transform(base + above, 2 * (base + above - level)) for above in (3, 2, 5)]
+
+
+def isolated_transforms(highest: float, next_band: float) -> list[Transform]:
+    """Return transforms that end where the next band begins: the gap is what limits the decay of H(R)."""
+    return [Transform(max(next_band, highest + 0.5) + above, 16.0) for above in (0, 2)]

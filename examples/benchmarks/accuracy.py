@@ -1,0 +1,60 @@
+"""η₂ against pw.x on 40 random k-points, with the cost and the storage of each run.
+
+    python accuracy.py WORK --pseudos FOLDER                       the 20 crystals in crystals/
+    python accuracy.py WORK spin/Fe.xsf --pseudos FOLDER --spin collinear
+
+Options that this script does not know go to `aiida-scdm run`. Give their paths in full.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from measure import run_product
+
+from aiida_scdm.bloch.crystal import vacuum_axes
+from aiida_scdm.formats.structure import read_structure
+
+KINDS = ('ht', 'wannier', 'tight_binding')
+
+
+def stored_megabytes(folder: Path) -> float:
+    """Return the size of the profile's database and repository."""
+    files = (file for file in (folder / '.aiida' / 'repository').rglob('*') if file.is_file())
+    return sum(file.stat().st_size for file in files) / 1e6
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument('work', type=Path)
+    parser.add_argument('structures', type=Path, nargs='*')
+    arguments, options = parser.parse_known_args()
+    print('| Crystal | Mesh | Functions | Tries | Spread (Å²) | `ht` | `wannier` | `tight_binding` ', end='')
+    print('| Estimates of the last two | CPU (s) | Memory (MB) | Stored (MB) |\n' + '| --- ' * 12 + '|')
+    figures = []
+    for path in arguments.structures or sorted(Path(__file__).with_name('crystals').iterdir()):
+        folder, crystal = arguments.work.resolve() / path.stem, read_structure(path)
+        folder.mkdir(parents=True)
+        in_plane = ~np.array(vacuum_axes(crystal.cell, crystal.positions))
+        np.savetxt(folder / 'kpoints.txt', np.random.default_rng(0).random((40, 3)) * in_plane)
+        summary, cost = run_product(path, folder, '--validate', '--kpoints', 'kpoints.txt', '--cores', 1, *options)
+        (folder / 'cost.txt').write_text(f'{cost}\n')
+        errors = [summary['eta'][kind] for kind in KINDS]
+        figures.append([*errors, cost.total - cost.seconds['validate'], cost.megabytes, stored_megabytes(folder)])
+        cells = [
+            path.stem + (' (flagged)' if summary['flagged'] else ''),
+            '×'.join(map(str, summary['mesh'])),
+            summary['num_wann'],
+            len(summary['tries']),
+            f'{summary["spread"]:.1f}',
+            *(f'{error:.2f}' for error in errors),
+            ', '.join(f'{summary["eta_estimate"][kind]:.2f}' for kind in KINDS[1:]),
+            *(f'{value:.0f}' for value in figures[-1][3:]),
+        ]
+        print('|', ' | '.join(map(str, cells)), '|', flush=True)
+    for name, values in (('Median', np.median(figures, axis=0)), ('Largest', np.max(figures, axis=0))):
+        print('| **{}** | | | | | {:.2f} | {:.2f} | {:.2f} | | {:.0f} | {:.0f} | {:.0f} |'.format(name, *values))
+
+
+if __name__ == '__main__':
+    main()

@@ -1,0 +1,89 @@
+"""The standard chain as plain programs, without AiiDA: scf, full-mesh nscf, projwfc.x, SCDM, wannier90.x.
+
+The scf is the product's. The nscf has twice as many bands as there are orbitals above the semicore, and pw.x's own
+solver settings. wannier90.x does not disentangle, and converges to 2e-7 Å² within 4,000 steps.
+"""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+from measure import Cost, measure
+
+from aiida_scdm.bloch.mesh import mesh_kpoints
+from aiida_scdm.formats.pw_save import read_pw_save
+from aiida_scdm.formats.structure import read_structure
+from aiida_scdm.gauge.window import fit_projectability, scdm_window
+
+
+def rows(values) -> str:
+    return ''.join(' '.join(map(str, row)) + '\n' for row in values)
+
+
+class Chain:
+    def __init__(self, structure: Path, pseudos: Path, mesh: list[int], num_excluded: int, folder: Path) -> None:
+        self.crystal, self.pseudos, self.mesh = read_structure(structure), pseudos.resolve(), mesh
+        self.num_excluded, self.folder = num_excluded, folder
+        self.kpoints = mesh_kpoints(tuple(mesh)).round(12)
+        self.atoms = rows((symbol, *r) for symbol, r in zip(self.crystal.symbols, self.crystal.positions, strict=True))
+        folder.mkdir(parents=True)
+
+    def run(self) -> tuple[Cost, float]:
+        """Return the cost of the chain, and the CPU time of its floor: the scf and an nscf on the irreducible points."""
+        cost, automatic = Cost(), f'automatic\n{rows([(*self.mesh, 0, 0, 0)])}'
+        self.pw('scf', cost, 'scf', 'use_all_frac=.true.', 'diago_david_ndim=4', automatic)
+        xml = (self.folder / 'aiida.save' / 'data-file-schema.xml').read_text()
+        self.num_wann = int(re.search(r'<num_of_atomic_wfc>\s*(\d+)', xml)[1]) - self.num_excluded
+        bands, accurate = f'nbnd={self.num_excluded + 2 * self.num_wann}', 'diago_full_acc=.true.'
+        floor = (
+            self.pw('floor', Cost(), 'nscf', f'{bands}, use_all_frac=.true.', accurate, automatic).total + cost.total
+        )
+        listed = f'crystal\n{len(self.kpoints)}\n{rows((*k, 1) for k in self.kpoints)}'
+        self.pw('nscf', cost, 'nscf', f'{bands}, nosym=.true., noinv=.true.', accurate, listed)
+        self.program('projwfc', cost, "&projwfc outdir='.', prefix='aiida', lsym=.false., deltae=0.2 /\n")
+        window = self.fit()
+        self.write_win()
+        measure('wannier90', ['wannier90.x', '-pp', 'w'], self.folder, cost)
+        scdm = f"scdm_proj=.true., scdm_entanglement='erfc', scdm_mu={window.mu}, scdm_sigma={window.sigma}"
+        self.program('pw2wannier90', cost, f"&inputpp outdir='.', prefix='aiida', seedname='w', {scdm} /\n")
+        measure('wannier90', ['wannier90.x', 'w'], self.folder, cost)
+        if 'All done' not in (self.folder / 'w.wout').read_text():
+            raise RuntimeError(f'wannier90.x did not finish in {self.folder}.')
+        return cost, floor
+
+    def overlaps_alone(self) -> float:
+        """Return the CPU time of pw2wannier90.x for the overlaps, after `run`."""
+        text = "&inputpp outdir='.', prefix='aiida', seedname='w', scdm_proj=.true., write_amn=.false. /\n"
+        return self.program('pw2wannier90', Cost(), text).total
+
+    def program(self, name: str, cost: Cost, text: str, step: str | None = None) -> Cost:
+        (self.folder / f'{step or name}.in').write_text(text)
+        return measure(step or name, [f'{name}.x', '-in', f'{step or name}.in'], self.folder, cost)
+
+    def pw(self, step: str, cost: Cost, calculation: str, system: str, electrons: str, kpoints: str) -> Cost:
+        elements, count = sorted(set(self.crystal.symbols)), len(self.crystal.symbols)
+        cutoffs = json.loads((self.pseudos / 'cutoffs.json').read_text())['low']
+        text = f"""&control calculation='{calculation}', outdir='.', prefix='aiida', pseudo_dir='{self.pseudos}' /
+&system ibrav=0, nat={count}, ntyp={len(elements)}, ecutwfc={max(cutoffs[name]['cutoff_wfc'] for name in elements)},
+occupations='smearing', smearing='cold', degauss=0.02, {system} /
+&electrons conv_thr={1e-9 * count}, {electrons} /
+ATOMIC_SPECIES\n{rows((name, 1, f'{name}.upf') for name in elements)}CELL_PARAMETERS angstrom
+{rows(self.crystal.cell)}ATOMIC_POSITIONS angstrom\n{self.atoms}K_POINTS {kpoints}"""
+        return self.program('pw', cost, text, step)
+
+    def fit(self):
+        energies = read_pw_save(self.folder / 'aiida.save').energies[0]
+        printed = re.findall(r'\|psi\|\^2 = (\S+)', (self.folder / 'projwfc.log').read_text())
+        projectabilities, kept = np.array(printed, dtype=float).reshape(energies.shape), slice(self.num_excluded, None)
+        return scdm_window(fit_projectability(energies[:, kept], projectabilities[:, kept], np.ones(len(energies))))
+
+    def write_win(self) -> None:
+        blocks = {'unit_cell_cart': rows(self.crystal.cell), 'atoms_cart': self.atoms, 'kpoints': rows(self.kpoints)}
+        (self.folder / 'w.win').write_text(
+            f'num_wann = {self.num_wann}\nnum_bands = {2 * self.num_wann}\nmp_grid = {rows([self.mesh])}'
+            'auto_projections = true\ndis_num_iter = 0\nnum_iter = 4000\nconv_tol = 2e-7\nconv_window = 3\n'
+            'write_hr = true\n'
+            + (f'exclude_bands = 1-{self.num_excluded}\n' if self.num_excluded else '')
+            + ''.join(f'begin {name}\n{text}end {name}\n' for name, text in blocks.items())
+        )

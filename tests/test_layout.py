@@ -1,0 +1,45 @@
+"""Imports point one way, and the compute side runs without AiiDA."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import aiida_scdm
+
+PACKAGE = Path(aiida_scdm.__file__).parent
+LAYERS = [
+    {'arrays', 'errors', 'settings', 'citations', '__init__'},
+    {'bloch', 'gauge', 'interpolation'},
+    {'formats'},
+    {'jobs'},
+    {'data', 'calculations', 'parsers'},
+    {'workflows'},
+    {'campaign'},
+    {'cli'},
+]
+RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+
+
+def modules():
+    for path in PACKAGE.rglob('*.py'):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        imports = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+        imports += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+        yield path, RANKS[path.relative_to(PACKAGE).parts[0].removesuffix('.py')], [name.split('.') for name in imports]
+
+
+def test_imports_point_one_way():
+    for path, rank, imports in modules():
+        for root, *rest in imports:
+            if root == 'aiida_scdm':
+                assert not rest or RANKS[rest[0]] <= rank, f'{path} imports {rest[0]}'
+            else:
+                assert rank > RANKS['jobs'] or not root.startswith('aiida'), f'{path} imports {root}'
+                assert rank != RANKS['bloch'] or root not in ('pathlib', 'os', 'io', 'h5py'), f'{path} opens files'
+                assert root != 'pickle'
+
+
+def test_jobs_load_no_aiida():
+    code = 'import sys, aiida_scdm.jobs.bloch, aiida_scdm.jobs.localize; sys.exit("aiida" in sys.modules)'
+    assert subprocess.run([sys.executable, '-c', code], check=False).returncode == 0

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+
+@pytest.fixture(scope='session')
+def builder_for(codes, pseudo, silicon):
+    """A function that gives a builder for a run of a few seconds, by default of silicon."""
+    from aiida import orm
+    from aiida.plugins import WorkflowFactory
+
+    from aiida_scdm.campaign.resources import job_options
+
+    def build(structure=silicon, file='Si.pz-vbc.UPF', mesh=(3, 3, 3), cutoff=10.0, kpoints=None, **more):
+        name, spin = more.pop('workflow', 'scdm.wannierize'), more.pop('spin', {})
+        overrides = {
+            'pseudos': dict.fromkeys(structure.get_kind_names(), pseudo(file)),
+            'cutoffs': {'ecutwfc': cutoff},
+            **more.pop('overrides', {}),
+            'parameters': {'tolerance': 1e4, **more},
+        }
+        builder = WorkflowFactory(name).get_builder_from_protocol(
+            codes, structure, overrides=overrides, options=job_options(codes['pw'], 1), **spin
+        )
+        builder.mesh, builder.bands_kpoints = orm.KpointsData(), orm.KpointsData()
+        builder.mesh.set_kpoints_mesh(mesh)
+        builder.bands_kpoints.set_kpoints(
+            np.random.default_rng(0).random((12, 3)) if kpoints is None else np.array(kpoints, dtype=float)
+        )
+        return builder
+
+    return build
+
+
+@pytest.fixture(scope='session')
+def launch(profile):
+    """A function that runs a builder, checks its exit status, and gives its node and the labels of its steps."""
+    from aiida import engine, orm
+
+    def run(builder, status=0):
+        node = engine.run_get_node(builder).node
+        report = '\n'.join(log.message for log in orm.Log.collection.get_logs_for(node))
+        assert node.exit_status == status, f'{node.exit_message}\n{report}'
+        calls = sorted(node.base.links.get_outgoing(orm.ProcessNode).all(), key=lambda link: link.node.pk)
+        return node, [link.link_label for link in calls], report
+
+    return run

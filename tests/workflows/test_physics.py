@@ -1,0 +1,82 @@
+"""Spin, and bands beyond DFT."""
+
+import numpy as np
+import pytest
+
+from aiida_scdm.bloch.mesh import mesh_kpoints
+from aiida_scdm.errors import InputError
+
+
+def spin(name, moments=None):
+    from aiida_quantumespresso.common.types import SpinType
+
+    return {'spin_type': SpinType[name], 'initial_magnetic_moments': moments}
+
+
+def test_ultrasoft_ferromagnet(builder_for, launch):
+    from aiida import orm
+    from ase.build import bulk
+
+    nickel, overrides = orm.StructureData(ase=bulk('Ni', a=3.52)), {'cutoffs': {'ecutwfc': 22.0, 'ecutrho': 140.0}}
+    builder = builder_for(
+        nickel, 'Ni.pz-nd-rrkjus.UPF', (7, 7, 7), validate=True, overrides=overrides, spin=spin('COLLINEAR', {'Ni': 2})
+    )
+    outputs = launch(builder)[0].outputs
+    up, down = outputs.bands.tight_binding.get_bands()
+    assert 0.3 < (down - up)[:, 1:5].mean() < 1
+    assert len(outputs.model.get_models()) == len(outputs.summary['mu']) == 2
+    assert outputs.summary['eta']['ht'] < 2 and outputs.summary['eta']['wannier'] < 50
+
+
+def test_spin_orbit_splitting_of_silicon(builder_for, launch):
+    kpoints = [[0, 0, 0], [0.1, 0.23, 0.37]]
+    builder = builder_for(
+        file='Si.rel-pbe-rrkj.UPF', mesh=(6, 6, 6), kpoints=kpoints, validate=True, spin=spin('SPIN_ORBIT')
+    )
+    outputs = launch(builder)[0].outputs
+    gamma, general = outputs.bands.ht.get_bands()
+    assert outputs.summary['num_wann'] == 16
+    assert gamma[4] - gamma[3] == pytest.approx(0.047, abs=0.005)  # measured: 44 meV
+    assert general[:10:2] == pytest.approx(general[1:10:2], abs=1e-3)  # Kramers pairs
+    assert outputs.summary['eta']['ht'] < 10 and outputs.summary['eta']['wannier'] < 30
+
+
+def test_spin_orbit_needs_relativistic_files(builder_for):
+    with pytest.raises(InputError, match='fully relativistic'):
+        builder_for(spin=spin('SPIN_ORBIT'))
+
+
+def test_corrected_eigenvalues_from_a_finished_scf(builder_for, launch):
+    """Stretching the valence bands and lifting the rest must do the same between the mesh points."""
+    from aiida import orm
+
+    def corrected(energies):
+        return np.concatenate([1.1 * energies[:, :4] - 0.6, energies[:, 4:] + 0.6], axis=1)
+
+    mesh = (7, 7, 7)
+    first = launch(builder_for(mesh=mesh, cutoff=14.0, validate=True, workflow='scdm.ht_bands'))[0]
+    assert set(first.outputs.bands) == {'ht', 'dft'} and first.outputs.summary['eta']['ht'] < 3
+
+    builder = builder_for(mesh=mesh, cutoff=14.0)
+    builder.parent_folder = first.base.links.get_outgoing(link_label_filter='scf').one().node.outputs.remote_folder
+    builder.eigenvalues = orm.BandsData()
+    builder.eigenvalues.set_kpoints(mesh_kpoints(mesh))
+    builder.eigenvalues.set_bands(corrected(first.outputs.bloch.get_record().energies[0]))
+    node, steps, _ = launch(builder)
+    assert 'scf' not in steps
+    expected = corrected(first.outputs.bands.dft.get_bands())[:, :5]
+    assert node.outputs.summary['level'] == pytest.approx(first.outputs.summary['level'] + 0.6)
+    for kind, limit in (('ht', 0.01), ('wannier', 0.02)):
+        assert np.sqrt(np.mean((node.outputs.bands[kind].get_bands()[:, :5] - expected) ** 2)) < limit
+
+
+def test_hybrid_functional_needs_no_nscf(builder_for, launch):
+    system = {'input_dft': 'PBE0', 'nqx1': 1, 'nqx2': 1, 'nqx3': 1, 'ecutfock': 12.0}
+    overrides = {'scf': {'pw': {'parameters': {'SYSTEM': system, 'ELECTRONS': {'conv_thr': 1e-5}}}}}
+    builder = builder_for(file='Si.pbe-rrkj.UPF', mesh=(2, 2, 2), kpoints=[[0, 0, 0]], overrides=overrides)
+    node, steps, _ = launch(builder)
+    assert 'nscf' not in steps
+    computed = node.base.links.get_outgoing(link_label_filter='scf').one().node.outputs.output_band.get_bands()[0]
+    assert computed[4] - computed[3] > 3  # PBE's direct gap is 2.6 eV
+    for kind in ('ht', 'wannier'):
+        assert node.outputs.bands[kind].get_bands()[0, :7] == pytest.approx(computed[:7], abs=1e-3)
