@@ -27,7 +27,7 @@ def interpolate(
     """Build H(R) and f(H)(R), give their bands, and measure them against HT on `kpoints` and across the zone."""
     states, functions = bloch.get_record(), gauge.get_record()
     model, tolerance = Attempt.from_dict(attempt.get_dict()), Settings(**parameters.get_dict()).tolerance
-    referee = trust_ht(*states.ht_bands, states.level, tolerance).bands if states.ht_bands.size else None
+    referee = trust_ht(states.ht_bands, states.level, tolerance).bands if states.ht_bands.size else None
     built = [
         build_models(
             states.energies[channel],

@@ -18,7 +18,7 @@ class ScdmJob(CalcJob):
     @classmethod
     def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
         super().define(spec)
-        options: Any = spec.inputs['metadata']['options']
+        options: Any = spec.inputs.get_port('metadata.options')
         options['resources'].default = {'num_machines': 1, 'num_mpiprocs_per_machine': 1}
         options['withmpi'].default = False
         options['parser_name'].default = f'scdm.{cls.job_name}'

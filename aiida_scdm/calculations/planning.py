@@ -64,11 +64,11 @@ def plan(structure: orm.StructureData, parameters: orm.Dict, scf_parameters: orm
 
 
 @calcfunction
-def list_kpoints(mesh: orm.KpointsData) -> orm.KpointsData:
+def list_kpoints(mesh: orm.KpointsData) -> Any:
     """List every point of a mesh, so that pw.x computes them all, in our order."""
     kpoints = orm.KpointsData()
     kpoints.set_kpoints(mesh_kpoints(tuple(mesh.get_kpoints_mesh()[0])))
-    return kpoints
+    return {'kpoints': kpoints}
 
 
 @calcfunction

@@ -37,7 +37,9 @@ def summarize(
     """
     settings, states = Settings(**parameters.get_dict()), bloch.get_record()
     summary = _describe(structure, states, settings) | history.get_dict()
-    bands = {kind: channel_energies(model[kind]) for kind in ('wannier', 'tight_binding') if kind in model}
+    bands: dict[str, RealArray] = {
+        kind: channel_energies(model[kind]) for kind in ('wannier', 'tight_binding') if kind in model
+    }
     attempt = Attempt.from_dict(model['attempt'].get_dict()) if model else None
     outputs = {}
     if attempt:
@@ -46,7 +48,7 @@ def summarize(
     if 'composition' in model:
         summary['composition'] = _by_channel(model['composition'].get_list())
     if states.ht_bands.size:
-        ht = trust_ht(*states.ht_bands, states.level, settings.tolerance)
+        ht = trust_ht(states.ht_bands, states.level, settings.tolerance)
         bands['ht'] = ht.bands[:, :-NUM_PROBES]
         outputs['ht'] = bands_data(kpoints, bands['ht'])
         summary['trusted_up_to']['ht'] = ht.limit

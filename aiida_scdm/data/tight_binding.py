@@ -30,7 +30,7 @@ class TightBindingData(orm.ArrayData):
             if transformed := model.transformed:
                 node.set_array(f'transformed_{channel}', transformed.hoppings.hoppings[half])
                 node.set_array(f'handover_{channel}', np.array(transformed.handover))
-            transforms.append(transformed and asdict(transformed.transform))
+            transforms.append(asdict(transformed.transform) if transformed else None)
         node.base.attributes.set_many(
             {'format_version': FORMAT_VERSION, 'num_wann': centres.shape[1], 'transforms': transforms}
         )

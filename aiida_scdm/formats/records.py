@@ -20,7 +20,7 @@ from aiida_scdm.bloch.unfolding import fill_mirrored
 from aiida_scdm.errors import InputError
 
 FORMAT_VERSION = 1
-_absent = partial(np.empty, 0)
+_absent: Any = partial(np.empty, 0)
 
 
 def check_version(version: int) -> None:

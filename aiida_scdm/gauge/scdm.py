@@ -25,8 +25,9 @@ def lowdin(projections: ComplexArray, expected: RealArray | float = 1.0) -> Comp
     if margins.min() < 1:
         raise SingularProjectionError(
             f'The projection matrix is singular at k-point {margins.argmin() + 1} (smallest singular value '
-            f'{ratios[margins.argmin()]:.1e} of the largest). The window holds fewer than {num_wann} states there, or the bands '
-            'are topologically obstructed. Widen the window, change the number of functions, or use HT for the bands.'
+            f'{ratios[margins.argmin()]:.1e} of the largest). The window holds fewer than {num_wann} states there, or '
+            'the bands are topologically obstructed. Widen the window, change the number of functions, or use HT for '
+            'the bands.'
         )
     return left @ right
 

@@ -39,8 +39,9 @@ class TrustedBands:
     error: BandDistance
 
 
-def trust_ht(exact: RealArray, reaching: RealArray, level: float, tolerance: float) -> TrustedBands:
+def trust_ht(both: RealArray, level: float, tolerance: float) -> TrustedBands:
     """Join the bands from the two `ht_transforms`, and drop those that lie wholly above the range of trust."""
+    exact, reaching = both
     limit = agreement_limit(exact, reaching, TRUST_FACTOR * tolerance)
     kept = max(limit, level + 2 * REACH)
     bands = np.sort(np.where((exact < kept) & (exact < exact.max() - 0.5), exact, reaching))

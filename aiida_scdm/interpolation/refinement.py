@@ -96,12 +96,12 @@ class _Fit:
             return fftn(matrices, axes=(0, 1, 2), norm='forward', overwrite_x=True).ravel()[cells]
 
         residual = direction = to_hoppings(self._targets)
-        solution, size = np.zeros_like(residual), np.vdot(residual, residual).real
+        solution, size = np.zeros_like(residual), float(np.vdot(residual, residual).real)
         for step in range(1, _STEPS + 1):
             image = to_hoppings(to_bands(direction))
-            length = size / max(np.vdot(direction, image).real, 1e-30)
+            length = size / max(float(np.vdot(direction, image).real), 1e-30)
             solution, residual = solution + length * direction, residual - length * image
-            previous, size = size, np.vdot(residual, residual).real
+            previous, size = size, float(np.vdot(residual, residual).real)
             direction = residual + size / max(previous, 1e-30) * direction
             if step % _STEPS_BETWEEN_CHECKS == 0:
                 hoppings = np.zeros(support.weights.shape, dtype=complex)

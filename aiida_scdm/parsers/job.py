@@ -23,7 +23,7 @@ class JobParser(Parser):
         if result.is_dir():
             return self.parse_result(result)
         if ERROR_FILE in self.retrieved.base.repository.list_object_names():
-            error = json.loads(self.retrieved.base.repository.get_object_content(ERROR_FILE))
+            error = json.loads(self.retrieved.base.repository.get_object_content(ERROR_FILE, 'r'))
             return self.exit_codes[_EXIT_CODES.get(error['type'], 'ERROR_INVALID_INPUT')].format(
                 message=error['message']
             )

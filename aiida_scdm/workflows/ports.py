@@ -15,7 +15,7 @@ from aiida_scdm.data.structures import cell_and_positions
 from aiida_scdm.errors import InputError
 from aiida_scdm.settings import Settings
 from aiida_scdm.workflows.builders import needed_jobs
-from aiida_scdm.workflows.pw_steps import is_hybrid
+from aiida_scdm.workflows.pw_inputs import is_hybrid
 
 LARGEST_MESH = 200_000
 

@@ -80,7 +80,8 @@ class RecoveringWorkChain(WorkChain):
         return self.remedy(step, 'the time limit was reached', f'asking for {2 * seconds} s', changes)
 
     def handle_out_of_memory(self, step: str, job: orm.CalcJobNode) -> bool:
-        ours = job.process_type.startswith('aiida.calculations:scdm.')
+        plugin = job.process_type or ''
+        ours = plugin.startswith('aiida.calculations:scdm.')
         if not (
             job.exit_status == CalcJob.exit_codes.ERROR_SCHEDULER_OUT_OF_MEMORY.status
             or (ours and job.exit_status == ScdmJob.exit_codes.ERROR_OUT_OF_MEMORY.status)
@@ -90,9 +91,9 @@ class RecoveringWorkChain(WorkChain):
         changes: dict[str, Any] = {}
         if memory := job.get_option('max_memory_kb'):
             changes['metadata'] = {'options': {'max_memory_kb': 2 * memory}}
-        if job.process_type.endswith('quantumespresso.pw'):
+        if plugin.endswith('quantumespresso.pw'):
             changes['parallelization'] = orm.Dict({'npool': 1}).store()
-        if job.process_type.endswith('scdm.bloch'):
+        if plugin.endswith('scdm.bloch'):
             changes['save_memory'] = orm.Bool(True).store()
         return self.remedy(step, 'memory ran out', 'trying again with more of it, or with less use', changes)
 

@@ -36,7 +36,8 @@ def rerun_builder(
     reuse: bool,
 ) -> Any:
     """`ports` are the new `mesh` and `bands_kpoints`, or None."""
-    overrides, builder = check_overrides(overrides), node.get_builder_restart()
+    overrides = check_overrides(overrides)
+    builder: Any = node.get_builder_restart()
     parameters = {**builder.parameters.get_dict(), **overrides.get('parameters', {})}
     parameters = {name: value for name, value in parameters.items() if value is not None}
     old, new = Settings.from_dict(builder.parameters.get_dict()), Settings.from_dict(parameters)

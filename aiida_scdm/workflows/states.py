@@ -1,8 +1,6 @@
 """From a crystal to stored Bloch states: the steps that both workchains begin with."""
 
-import math
 from collections.abc import Mapping
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,24 +8,20 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, ToContext, if_
 from aiida.engine.processes.workchains.workchain import WorkChainSpec
 from aiida_quantumespresso.common.types import SpinType
-from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
-from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
+from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
 
 from aiida_scdm.calculations.bloch import BlochCalculation
 from aiida_scdm.calculations.failures import INVALID_INPUT, TOO_FEW_BANDS
-from aiida_scdm.calculations.planning import list_kpoints, plan, plan_functions
+from aiida_scdm.calculations.planning import plan, plan_functions
 from aiida_scdm.calculations.summary import summarize
-from aiida_scdm.settings import Settings
-from aiida_scdm.workflows import pw_steps
+from aiida_scdm.workflows import pw_inputs
 from aiida_scdm.workflows.builders import check_overrides, fill_builder
 from aiida_scdm.workflows.ports import define_ports, parent_calculation
-from aiida_scdm.workflows.recovery import RecoveringWorkChain
+from aiida_scdm.workflows.pw_steps import PwSteps
 from aiida_scdm.workflows.reuse import rerun_builder
 
-_MORE_BANDS = 1.4
 
-
-class StatesWorkChain(ProtocolMixin, RecoveringWorkChain):
+class StatesWorkChain(ProtocolMixin, PwSteps):
     """Each step fills a slot of the context. A handler empties slots, and the outline's loop fills them again."""
 
     needs_functions = True
@@ -39,12 +33,13 @@ class StatesWorkChain(ProtocolMixin, RecoveringWorkChain):
 
     @classmethod
     def state_steps(cls) -> tuple[Any, ...]:
+        steps: Any = cls
         return (
-            if_(cls.should_run_scf)(cls.run_scf, cls.inspect_scf),
-            if_(cls.should_run_nscf)(cls.run_nscf, cls.inspect_nscf),
-            if_(cls.should_read_spectrum)(cls.read_spectrum),
-            if_(cls.should_run_bloch)(cls.run_bloch, cls.inspect_bloch),
-            if_(cls.should_validate)(cls.run_validation, cls.inspect_validation),
+            if_(steps.should_run_scf)(steps.run_scf, steps.inspect_scf),
+            if_(steps.should_run_nscf)(steps.run_nscf, steps.inspect_nscf),
+            if_(steps.should_read_spectrum)(steps.read_spectrum),
+            if_(steps.should_run_bloch)(steps.run_bloch, steps.inspect_bloch),
+            if_(steps.should_validate)(steps.run_validation, steps.inspect_validation),
         )
 
     @classmethod
@@ -93,10 +88,6 @@ class StatesWorkChain(ProtocolMixin, RecoveringWorkChain):
         """
         return rerun_builder(node, overrides, codes, options, {'mesh': mesh, 'bands_kpoints': bands_kpoints}, reuse)
 
-    @cached_property
-    def settings(self) -> Settings:
-        return Settings(**self.inputs.parameters.get_dict())
-
     def setup(self) -> ExitCode | None:
         ctx, pw = self.ctx, self.inputs.scf.pw
         ctx.scf_folder, stored = self.inputs.get('parent_folder'), self.inputs.get('stored', {})
@@ -114,7 +105,7 @@ class StatesWorkChain(ProtocolMixin, RecoveringWorkChain):
             self.inputs.get('bands_kpoints', planned['path']),
         )
         ctx.structure = self.inputs.structure if ctx.scf_folder else planned.get('aligned', self.inputs.structure)
-        ctx.hybrid = pw_steps.is_hybrid(ctx.scf_parameters.get_dict())
+        ctx.hybrid = pw_inputs.is_hybrid(ctx.scf_parameters.get_dict())
         ctx.full_mesh = self.settings.route == 'standard' or not self.settings.symmetry
         ctx.bloch, ctx.reference = stored.get('bloch'), stored.get('reference')
         ctx.nscf = ctx.spectrum = ctx.eigenvalues = None
@@ -125,100 +116,6 @@ class StatesWorkChain(ProtocolMixin, RecoveringWorkChain):
             )
             if ctx.hybrid:
                 return self._adopt_hybrid_scf(parent)
-        return None
-
-    def _adopt_hybrid_scf(self, parent: orm.CalcJobNode) -> ExitCode | None:
-        mesh = parent.inputs.kpoints.base.attributes
-        if 'mesh' not in self.inputs:
-            if mesh.get('mesh', None) is None or any(mesh.get('offset')):
-                message = 'The hybrid-functional scf must have run on a mesh that holds Γ. Run it again on one.'
-                return self.exit_codes.ERROR_PARENT_FOLDER_UNUSABLE.format(message=message)
-            self.ctx.mesh = parent.inputs.kpoints
-        self.ctx.nscf, self.ctx.num_bands = parent, parent.outputs.output_parameters['number_of_bands']
-        if not self.ctx.scf_parameters.get('ELECTRONS', {}).get('diago_full_acc'):
-            self.warn('The scf ran without diago_full_acc, so its empty bands are converged only loosely.')
-        return None
-
-    def warn(self, message: str) -> None:
-        self.ctx.warnings.append(message)
-        self.report(message)
-
-    def lacks_states(self) -> bool:
-        return self._lacks_mesh_states() or self._lacks_reference()
-
-    def _lacks_mesh_states(self) -> bool:
-        return self.ctx.bloch is None
-
-    def _lacks_reference(self) -> bool:
-        return self.settings.validate and self.ctx.reference is None
-
-    def _launch_pw(self, step: str, parameters: Any, kpoints: orm.KpointsData | None) -> ToContext:
-        ctx, inputs = self.ctx, self.exposed_inputs(PwBaseWorkChain, 'scf')
-        pw = dict(inputs['pw'], structure=ctx.structure, pseudos=ctx.pseudos, parameters=parameters)
-        if step != 'scf':
-            pw['parent_folder'] = ctx.scf_folder
-            pw |= {name: node for name, node in self._nscf_inputs().items() if name != 'parameters'}
-            # Only an scf can have too few bands for its electrons.
-            inputs['handler_overrides'] = orm.Dict({'sanity_check_insufficient_bands': {'enabled': False}})
-        if kpoints is not None:
-            inputs.pop('kpoints_distance', None)
-            inputs['kpoints'] = kpoints
-        if 'parallelization' not in pw and (pools := pw_steps.count_pools(pw, inputs.get('kpoints'), 48)) > 1:
-            pw['parallelization'] = orm.Dict({'npool': pools})
-        return self.launch(step, PwBaseWorkChain, {**inputs, 'pw': pw})
-
-    def _nscf_inputs(self) -> Mapping[str, Any]:
-        return self.inputs.get('nscf', {}).get('pw', {})
-
-    def _nscf_parameters(self, calculation: str, num_bands: int, full_mesh: bool = False) -> orm.Dict:
-        changes = self._nscf_inputs().get('parameters', orm.Dict()).get_dict()
-        if self.ctx.get('careful_diagonalization'):
-            changes = recursive_merge(changes, {'ELECTRONS': {'diagonalization': 'cg', 'diago_cg_maxiter': 200}})
-        scf = self.ctx.scf_parameters.get_dict()
-        return orm.Dict(pw_steps.nscf_parameters(scf, changes, calculation, num_bands, full_mesh))
-
-    def _mesh_kpoints(self) -> orm.KpointsData:
-        return (
-            list_kpoints(self.ctx.mesh, metadata={'call_link_label': 'list_kpoints'})
-            if self.ctx.full_mesh
-            else self.ctx.mesh
-        )
-
-    def should_run_scf(self) -> bool:
-        if self.ctx.scf_folder is not None and self.ctx.scf_folder.is_cleaned and self.lacks_states():
-            self.handle_cleaned_parent()
-        return self.ctx.scf_folder is None and self.lacks_states()
-
-    def run_scf(self) -> ToContext:
-        ctx = self.ctx
-        if ctx.hybrid:
-            parameters = pw_steps.hybrid_scf_parameters(ctx.scf_parameters.get_dict(), ctx.num_bands, ctx.full_mesh)
-            return self._launch_pw('scf', orm.Dict(parameters), ctx.mesh)
-        has_own = {'kpoints', 'kpoints_distance'} & set(self.inputs.scf)
-        return self._launch_pw('scf', ctx.scf_parameters, None if has_own else ctx.mesh)
-
-    def inspect_scf(self) -> ExitCode | None:
-        child = self.ctx.child
-        if not child.is_finished_ok:
-            return self.recover('scf')
-        self.ctx.scf_folder = child.outputs.remote_folder
-        if self.ctx.hybrid:
-            self.ctx.nscf = child
-        return None if self._folder_exists(self.ctx.scf_folder, 'scf') else self.handle_cleaned_parent()
-
-    def should_run_nscf(self) -> bool:
-        return self._lacks_mesh_states() and self.ctx.scf_folder is not None and self.ctx.nscf is None
-
-    def run_nscf(self) -> ToContext:
-        parameters = self._nscf_parameters('nscf', self.ctx.num_bands, self.ctx.full_mesh)
-        return self._launch_pw('nscf', parameters, self._mesh_kpoints())
-
-    def inspect_nscf(self) -> ExitCode | None:
-        child = self.ctx.child
-        if not child.is_finished_ok:
-            return self._recover_after_scf('nscf')
-        if self._folder_exists(child.outputs.remote_folder, 'nscf') and not self.handle_unconverged_bands('nscf'):
-            self.ctx.nscf = child
         return None
 
     def should_read_spectrum(self) -> bool:
@@ -236,7 +133,7 @@ class StatesWorkChain(ProtocolMixin, RecoveringWorkChain):
             eigenvalues=self.inputs.get('eigenvalues'),
         )
         if refusal:
-            return self.handle_too_few_bands(refusal.message) if refusal.status == TOO_FEW_BANDS else refusal
+            return self.handle_too_few_bands(str(refusal.message)) if refusal.status == TOO_FEW_BANDS else refusal
         ctx.spectrum, ctx.eigenvalues = outputs['spectrum'], outputs.get('eigenvalues')
         return None
 
@@ -264,79 +161,6 @@ class StatesWorkChain(ProtocolMixin, RecoveringWorkChain):
             self._forget_states(disable_cache=True)
         else:
             return self.recover('bloch')
-        return None
-
-    def should_validate(self) -> bool:
-        return self._lacks_reference() and self.ctx.bloch is not None and self.ctx.scf_folder is not None
-
-    def run_validation(self) -> ToContext:
-        bloch = self.ctx.bloch
-        num_bands = int(bloch.get_array('num_excluded')) + bloch.get_shape('computed_energies')[2]
-        return self._launch_pw('validate', self._nscf_parameters('bands', num_bands), self.ctx.kpoints)
-
-    def inspect_validation(self) -> ExitCode | None:
-        if not self.ctx.child.is_finished_ok:
-            return self._recover_after_scf('validate')
-        if not self.handle_unconverged_bands('validate'):
-            self.ctx.reference = self.ctx.child.outputs.output_band
-        return None
-
-    def _recover_after_scf(self, step: str) -> ExitCode | None:
-        if self.ctx.scf_folder.is_empty and self.remedy(step, 'the folder of the scf is gone', 'looking for it', {}, 1):
-            return self.handle_cleaned_parent()
-        return self.recover(step)
-
-    def _folder_exists(self, folder: orm.RemoteData, step: str) -> bool:
-        """Say whether a step's folder is still there. The cache also returns calculations whose folder is not."""
-        source = folder.creator.base.caching.get_cache_source() if folder.creator else None
-        if source is None:
-            return True
-        original = orm.load_node(source)
-        if not (folder.is_cleaned or original.outputs.remote_folder.is_cleaned):
-            return True
-        for calculation in (original, folder.creator):
-            calculation.base.caching.is_valid_cache = False
-        self.remedy(step, 'the cache gave a cleaned folder', 'running it anew', {'metadata': {'disable_cache': True}})
-        return False
-
-    def _forget_states(self, disable_cache: bool = False) -> None:
-        ctx = self.ctx
-        ctx.nscf = ctx.spectrum = ctx.bloch = None
-        if ctx.hybrid:
-            ctx.scf_folder = None
-        if disable_cache:
-            step = 'scf' if ctx.hybrid else 'nscf'
-            self.remedy(step, 'its files are unusable', 'running it anew', {'metadata': {'disable_cache': True}})
-
-    def handle_cleaned_parent(self) -> None:
-        self.remedy('scf', 'its folder was cleaned', 'running it again', {'metadata': {'disable_cache': True}})
-        self.ctx.scf_folder = None
-        if self.ctx.hybrid:
-            self._forget_states()
-
-    def handle_unconverged_bands(self, step: str) -> bool:
-        """Return True if the step must run again."""
-        if not pw_steps.has_unconverged_bands(self.ctx.child):
-            return False
-        if self.ctx.get('careful_diagonalization'):
-            self.warn(f'pw.x left some eigenvalues of the {step} run unconverged, also with conjugate gradients.')
-            return False
-        self.report(f'{step}: some bands did not converge; running it again with conjugate gradients')
-        self.ctx.careful_diagonalization = True
-        return True
-
-    def handle_too_few_bands(self, reason: str) -> ExitCode | None:
-        """Ask pw.x for more bands, unless the user fixed their number."""
-        ctx = self.ctx
-        fixed = (
-            self.settings.num_bands or 'eigenvalues' in self.inputs or (ctx.hybrid and 'parent_folder' in self.inputs)
-        )
-        num_bands = 2 * math.ceil(_MORE_BANDS * ctx.num_bands / 2)
-        if fixed or not self.remedy('nscf', 'too few bands', f'{reason} Asking for {num_bands}.', {}):
-            message = f'{reason} Raise `num_bands`, or lower `num_wann`.'
-            return self.exit_codes.ERROR_TOO_FEW_BANDS.format(message=message)
-        ctx.num_bands = num_bands
-        self._forget_states()
         return None
 
     def handle_failed_unfolding(self, reason: str) -> None:

@@ -30,7 +30,7 @@ class Chain:
         folder.mkdir(parents=True)
 
     def run(self) -> tuple[Cost, float]:
-        """Return the cost of the chain, and the CPU time of its floor: the scf and an nscf on the irreducible points."""
+        """Return the chain's cost, and the CPU time of its floor: the scf and an nscf on the irreducible points."""
         cost, automatic = Cost(), f'automatic\n{rows([(*self.mesh, 0, 0, 0)])}'
         self.pw('scf', cost, 'scf', 'use_all_frac=.true.', 'diago_david_ndim=4', automatic)
         xml = (self.folder / 'aiida.save' / 'data-file-schema.xml').read_text()
