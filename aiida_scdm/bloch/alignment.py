@@ -45,4 +45,6 @@ def is_same_crystal(first: tuple[RealArray, RealArray], second: tuple[RealArray,
     """Say whether two pairs of a cell and Cartesian positions differ only by a turn and a shift."""
     metrics = [cell @ cell.T for cell, _ in (first, second)]
     offsets = [(positions - positions[0]) @ np.linalg.inv(cell) for cell, positions in (first, second)]
-    return offsets[0].shape == offsets[1].shape and all(np.allclose(*pair, atol=1e-4) for pair in (metrics, offsets))
+    return offsets[0].shape == offsets[1].shape and all(
+        np.allclose(one, other, atol=1e-4) for one, other in (metrics, offsets)
+    )

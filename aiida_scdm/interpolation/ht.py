@@ -45,7 +45,7 @@ class CompressedStates:
         # A small mesh is visited twice, since one batch adds only a limited range of scales.
         for point in np.tile(np.random.default_rng(0).permutation(np.flatnonzero(~unfolding.mirrored)), 3):
             weights = np.sqrt(self._importance[unfolding.sources[point]]).astype(np.float32)
-            states = self._source(unfolding.sources[point])
+            states = self._source(int(unfolding.sources[point]))
             states = states.with_coefficients((weights[:, None, None] * states.coefficients)[weights > 0].astype('c8'))
             rows.append(real_rows(self._grid.sample(unfolding.operations[unfolding.choices[point]].on_states(states))))
             if sum(map(len, rows)) >= _BASIS_BATCH:
