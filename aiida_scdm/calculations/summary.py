@@ -73,7 +73,7 @@ def _describe(structure: orm.StructureData, states: BlochRecord, settings: Setti
     spin = 'collinear' if len(states.computed_energies) == 2 else 'spinor' if states.num_spinor == 2 else 'none'
     return {
         'format_version': FORMAT_VERSION,
-        'formula': structure.get_formula(),
+        'formula': structure.get_formula('count'),
         'cell': structure.cell,
         'mesh': list(states.mesh),
         'spin': spin,
