@@ -37,6 +37,10 @@ class Installation:
     def scdm(self, *arguments, status=0):
         return self.call('aiida-scdm', *arguments, status=status)
 
+    def python(self, code):
+        (self.folder / 'script.py').write_text(code)
+        return self.call('verdi', 'run', 'script.py').stdout
+
     def report(self, name, *filters):
         return json.loads(self.scdm('report', name, '--json', *filters).stdout)
 

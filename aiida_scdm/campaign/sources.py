@@ -70,7 +70,10 @@ def _from_group(group: orm.Group) -> Iterator[Candidate]:
     nodes: Iterator[orm.StructureData] = map(orm.load_node, pks)  # type: ignore[arg-type]
     return (
         Candidate(
-            printable(node.label or f'{node.get_formula()}-{node.uuid[:8]}'), node.uuid, partial(to_crystal, node), node
+            printable(node.label or f'{node.get_formula("count")}-{node.uuid[:8]}'),
+            node.uuid,
+            partial(to_crystal, node),
+            node,
         )
         for node in nodes
     )

@@ -30,11 +30,6 @@ def wait_for(find):
     return found
 
 
-def python(user, code):
-    (user.folder / 'script.py').write_text(code)
-    return user.call('verdi', 'run', 'script.py').stdout
-
-
 @pytest.fixture(scope='module')
 def user(tmp_path_factory):
     installation = Installation(tmp_path_factory.mktemp('campaign'))
@@ -74,8 +69,7 @@ def test_every_crystal_finishes_once_and_bad_files_are_named(campaign, user):
     states = dict.fromkeys(FILES, 'finished') | dict.fromkeys(['SiGe-disordered.cif', 'empty.cif'], 'refused')
     assert {name: row['state'] for name, row in campaign.items()} == states
     assert 'shared by Si1 and Ge1' in campaign['SiGe-disordered.cif']['cause']
-    runs = python(
-        user,
+    runs = user.python(
         "query = QueryBuilder().append(WorkChainNode, filters={'process_type': {'like': '%wannierize'}})\n"
         'for run in query.all(flat=True):\n'
         "    jobs = [job for job in run.called_descendants if job.process_label == 'PwCalculation']\n"
@@ -131,15 +125,14 @@ def test_an_archive_gives_the_same_report_and_reruns_without_pw(campaign, user, 
     assert sorted(summary['uuid'] for summary in summaries) == sorted(campaign[name]['uuid'] for name in FILES)
 
     other = Installation(tmp_path / 'other')
-    python_code = 'from aiida_scdm.campaign.profile import load_profile; load_profile()'
-    other.call('python', '-c', python_code)
+    other.call('verdi', 'presto', '--use-zeromq')
     other.call('verdi', 'archive', 'import', tmp_path / 'all.aiida')
     assert {row['name']: row | {'pk': 0} for row in other.report(NAME)} == {
         name: row | {'pk': 0} for name, row in campaign.items()
     }
 
     better, worse = sorted((campaign[name] for name in FILES), key=lambda row: row['eta']['wannier'])
-    before = python(other, COUNT_JOBS)
+    before = other.python(COUNT_JOBS)
     filters = [
         '--eta-above',
         (better['eta']['wannier'] + worse['eta']['wannier']) / 2,
@@ -156,7 +149,7 @@ def test_an_archive_gives_the_same_report_and_reruns_without_pw(campaign, user, 
         ('finished', worse['uuid']),
     ]
     assert sorted(row['sigma'] == 2.5 for row in rows) == [False, False, True]
-    assert python(other, COUNT_JOBS) == before
+    assert other.python(COUNT_JOBS) == before
 
 
 def test_the_examples(campaign, user):

@@ -52,8 +52,7 @@ def cluster():
             '--safe-interval=0',
             '--no-use-login-shell',
         )
-        (home / 'poll.py').write_text("load_computer('cluster').set_minimum_job_poll_interval(1)")
-        user.call('verdi', 'run', 'poll.py')
+        user.python("load_computer('cluster').set_minimum_job_poll_interval(1)")
         stack.callback(user.stop_daemon)
         yield user, folder / 'scratch'
 
@@ -75,7 +74,7 @@ def test_a_campaign_runs_on_a_cluster(cluster):
     assert list(scratch.rglob('_aiidasubmit.sh')) and not list(scratch.rglob('wfc*'))
 
     user.scdm('run', "crystals/it's $(touch x).xsf", *options, '--cores', 1, '--out', 'local')
-    user.scdm('rerun', 'native', '--sigma', 3, '--wait')
+    user.scdm('rerun', 'native', '--mu', 8, '--sigma', 3, '--wait')
     (rerun,) = user.report('native')
     assert (rerun['state'], rerun['sigma'], rerun['previous']) == ('finished', 3, native['uuid'])
     assert native['spread'] == pytest.approx(
