@@ -35,7 +35,7 @@ class SeednameCalculation(ScdmJob):
         inputs = self.inputs
         seedname = inputs.seedname.value if 'seedname' in inputs else None
         info = self.describe(folder, seedname=seedname, options=inputs.parameters.get_dict())
-        info.retrieve_list += [f'{OUTPUT_FOLDER}/*']
+        info.retrieve_list = [*(info.retrieve_list or ()), f'{OUTPUT_FOLDER}/*']
         if remote := inputs.get('remote_input_folder'):  # The job only reads there, so a link is safe.
             info.remote_symlink_list = [(remote.computer.uuid, remote.get_remote_path(), INPUT_FOLDER)]
         else:

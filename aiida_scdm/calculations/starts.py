@@ -73,7 +73,7 @@ def atomic(bloch: BlochData, attempt: orm.Dict) -> Any:
 def opf(bloch: BlochData, attempt: orm.Dict, subspace: GaugeData | None = None) -> Any:
     """Optimize the combinations of atomic orbitals. Entangled bands need a gauge from which to choose a subspace."""
     record, model = bloch.get_record(), Attempt.from_dict(attempt.get_dict())
-    results, neighbours, arrays = [], record.neighbours, {}
+    results, neighbours, arrays = [], record.neighbours, dict[str, Any]()
     for channel, guess in enumerate(subspace.get_record().gauge if subspace else [None] * len(model.windows)):
         overlaps, orbitals = record.overlaps(channel, model.num_bands), _orbitals(record, channel, model)
         if guess is not None:

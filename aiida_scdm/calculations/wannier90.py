@@ -39,8 +39,7 @@ class Wannier90Calculation(CalcJob):
         optional('local_input_folder', orm.FolderData, 'The matrices, from the database.')
         optional('remote_input_folder', orm.RemoteData, 'The matrices, where they lie.')
         spec.inputs.validator = _validate
-        options: Any = spec.inputs['metadata']['options']
-        options['parser_name'].default = 'scdm.wannier90'
+        spec.input('metadata.options.parser_name', valid_type=str, default='scdm.wannier90')
         spec.input('metadata.options.input_filename', valid_type=str, default=f'{SEEDNAME}.win')
         spec.input('metadata.options.output_filename', valid_type=str, default=f'{SEEDNAME}.wout')
         spec.output('output_parameters', valid_type=orm.Dict, help='The centres and spreads.')

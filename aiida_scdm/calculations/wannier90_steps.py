@@ -45,7 +45,9 @@ def collect_states(
     divisions, energies = mesh.get_kpoints_mesh()[0], channel_energies(bands)
     weights = np.broadcast_to(np.arange(energies.shape[2]) < counts['num_orbitals'], energies.shape).astype(float)
     for channel, name in enumerate(sorted(projections, reverse=True)):  # up, then down
-        weights[channel] = sum(array for _, array in projections[name].get_projections())[:, : energies.shape[2]]
+        weights[channel] = np.sum([own for _, own in projections[name].get_projections()], axis=0)[
+            :, : energies.shape[2]
+        ]
     (cell, positions), kept = cell_and_positions(structure), slice(spectrum['num_excluded'], None)
     record = BlochRecord(
         cell=cell,

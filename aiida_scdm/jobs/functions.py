@@ -16,7 +16,6 @@ from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
 from aiida_scdm.jobs.bloch import SAVE_FOLDER
 
 GAUGE_FOLDER, WARNINGS_FILE = 'gauge', 'warnings.json'
-_BOX = 9.0  # Å across, at least, if the mesh allows it
 
 
 def main(folder: Path) -> None:
@@ -24,7 +23,8 @@ def main(folder: Path) -> None:
     save, record, mesh = read_pw_save(folder / SAVE_FOLDER), GaugeRecord.read(folder / GAUGE_FOLDER), tuple(job['mesh'])
     cell, unfolding = save.crystal.cell, Unfolding.find(mesh, save.kpoints, save.operations, save.time_reversal)
     symbols = [save.crystal.pseudos[kind].element for kind in save.crystal.species]
-    supercell = np.minimum(np.ceil(_BOX * np.linalg.norm(np.linalg.inv(cell), axis=0)), mesh).astype(int)
+    width = np.clip(7 * np.sqrt(record.spreads.max()), 6, 15)  # Å
+    supercell = np.minimum(np.ceil(width * np.linalg.norm(np.linalg.inv(cell), axis=0)), mesh).astype(int)
     (partial := folder / 'partial').mkdir(exist_ok=True)
     warnings = []
     for channel, spin in enumerate(('_up', '_down') if len(record.gauge) == 2 else ('',)):

@@ -3,6 +3,7 @@
 from typing import Any
 
 from aiida import orm
+from aiida.common import EntryPointError
 from aiida.engine import ExitCode, ToContext, if_
 from aiida.engine.processes.workchains.workchain import WorkChainSpec
 from aiida.plugins import CalculationFactory
@@ -41,6 +42,15 @@ class Wannier90Steps(StatesWorkChain):
     @property
     def uses_wannier90(self) -> bool:
         return self.settings.route == 'standard' or self.settings.localizer == 'wannier90'
+
+    def setup(self) -> ExitCode | None:
+        try:
+            if self.uses_wannier90:
+                wannier90_process(self.inputs.wannier90.code)
+        except EntryPointError:
+            message = 'The code of wannier90.x is for aiida-wannier90. Install that, or use a code for scdm.wannier90.'
+            return self.exit_codes.ERROR_INVALID_CHOICE.format(message=message)
+        return super().setup()
 
     def should_project(self) -> bool:
         return self.settings.route == 'standard' and self.ctx.bloch is None and self.ctx.spectrum is not None
@@ -112,12 +122,11 @@ class Wannier90Steps(StatesWorkChain):
         current['jobs'][label] = self.ctx.child
         if self._missing_jobs():
             return None
-        retrieved = {
-            name: job.outputs.retrieved for name, job in current['jobs'].items() if name.startswith('wannier90')
+        finals = [job for name, job in current['jobs'].items() if name.startswith('wannier90')]
+        inputs = {
+            f'retrieved_{n}': job.outputs.retrieved for n, job in enumerate(sorted(finals, key=lambda job: job.pk))
         }
-        inputs = {'bloch': current['bloch'], 'kpoints': current['prepared']['kpoints'], **retrieved}
-        if len(retrieved) == 2:  # in the order of the channels
-            inputs |= {f'channel_{n}': inputs.pop(f'wannier90_{spin}') for n, spin in enumerate(('up', 'down'))}
+        inputs |= {'bloch': current['bloch'], 'kpoints': current['prepared']['kpoints']}
         current['gauge'] = self.call(collect_gauge, 'collect_gauge', **inputs)[0]['gauge']
         return None
 

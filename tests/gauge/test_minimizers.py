@@ -4,13 +4,14 @@ import pytest
 from aiida_scdm.arrays import dagger
 from aiida_scdm.bloch.mesh import mesh_kpoints, reciprocal_cell
 from aiida_scdm.bloch.neighbours import find_neighbours
-from aiida_scdm.errors import InputError
+from aiida_scdm.errors import InputError, SingularProjectionError
 from aiida_scdm.gauge.atomic import drop_by_projectability, freeze_by_projectability
 from aiida_scdm.gauge.constraints import Constraints, impose_windows, orthonormalize, polar
 from aiida_scdm.gauge.scdm import scdm_gauge
 from aiida_scdm.gauge.spread import measure_spread
 from aiida_scdm.gauge.two_step import SubspaceProblem, minimize_in_two_steps
 from aiida_scdm.gauge.variational import SpreadProblem, minimize_spread
+from aiida_scdm.gauge.window import Window
 
 CELL = np.array([[3.0, 0.2, 0.1], [0.7, 2.5, -0.3], [0.4, 0.9, 3.6]])
 
@@ -139,3 +140,11 @@ def test_projectability_windows_leave_room_for_the_functions():
     frozen = freeze_by_projectability(weights, 0.95, by_energy, 3)
     assert frozen.tolist() == [[1, 1, 0, 1, 0], [1, 1, 0, 0, 0]]
     assert drop_by_projectability(weights, 0.01, frozen, 3).tolist() == [[1, 1, 1, 1, 0], [1, 1, 1, 0, 0]]
+
+
+def test_a_gaussian_window_reaches_a_far_state_unless_it_is_empty():
+    energies, columns = np.array([[15.0, 16, 40, 45]]), random_complex(np.random.default_rng(7), 1, 4, 3)
+    gauge = scdm_gauge(columns, Window('gaussian', 15.5, 3).weights(energies))
+    assert (np.abs(gauge[0, :2]) ** 2).sum(axis=1) == pytest.approx([1, 1])
+    with pytest.raises(SingularProjectionError):
+        scdm_gauge(columns, Window('gaussian', -15.5, 3).weights(energies))

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from wannier90.seeds import FCC
 
+from aiida_scdm.bloch.neighbours import find_neighbours
 from aiida_scdm.gauge.codiagonalize import codiagonalize, minimize_on_sphere
 from aiida_scdm.gauge.constraints import polar
 from aiida_scdm.gauge.orbitals import bonded_images
+from aiida_scdm.gauge.refine_mixing import MixingProblem
 
 
 @pytest.mark.parametrize('pull', [[1, 1, 1], [0, 0, 0], [0, 0.1, 0.1], [1e-12, 0.1, 0], [0, 30, 1]])
@@ -19,6 +21,19 @@ def test_minimum_on_the_sphere_beats_sampling(pull):
         points = np.vstack([minimize_on_sphere(quadratic, linear), samples])
         assert np.linalg.norm(points[0]) == pytest.approx(1)
         assert np.vecdot(points, points @ quadratic + linear).argmin() == 0
+
+
+def test_gradient_in_the_mixing_agrees_with_finite_differences():
+    random, neighbours = np.random.default_rng(2), find_neighbours(5 * FCC, (1, 2, 3))
+    overlaps, projections, mixing, step = (
+        random.normal(size=(*shape, 2)) @ [1, 1j]
+        for shape in ((6, len(neighbours.weights), 2, 2), (6, 2, 5), (5, 2), (5, 2))
+    )
+    opposite = np.roll(np.arange(len(neighbours.weights)), len(neighbours.weights) // 2)
+    problem = MixingProblem(overlaps + overlaps[neighbours.indices, opposite].conj().mT, projections, neighbours)
+    mixing, step = polar(mixing), 1e-6 * step.ravel().view(float)
+    ahead, behind, _ = (problem.value(problem.move(mixing, sign * step)) for sign in (1, -1, 0))
+    assert (ahead - behind) / 2 == pytest.approx(problem.gradient() @ step, rel=1e-5)
 
 
 def test_codiagonalization_finds_the_largest_common_eigenvectors():

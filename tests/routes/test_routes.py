@@ -105,16 +105,16 @@ def test_opf_and_functions_in_real_space(rerun):
 
 
 def test_opf_for_entangled_bands(rerun):
-    opf, scdm = rerun(method='opf')[0]['summary'], rerun()[0]['summary']
-    assert opf['initial_spread'] < scdm['initial_spread']
-    assert len(opf['composition']) == 8
+    summary = rerun(method='opf')[0]['summary']
+    assert summary['initial_spread'] < 1.15 * summary['spread']
+    assert len(summary['composition']) == 8
 
 
 def test_standard_route_gives_the_valence_bands_of_the_native_one(rerun):
-    standard, native = (rerun(route=route, valence_only=True)[0] for route in ('standard', 'native'))
+    standard, native = (rerun(route=route, valence_only=True, convergence=1e-12)[0] for route in ('standard', 'native'))
     assert standard['summary']['spread'] == pytest.approx(native['summary']['spread'], abs=1e-3)
     assert standard['summary']['fit'] == pytest.approx(native['summary']['fit'], abs=0.3)
-    assert standard['bands']['wannier'].get_bands() == pytest.approx(native['bands']['wannier'].get_bands(), abs=0.02)
+    assert standard['bands']['wannier'].get_bands() == pytest.approx(native['bands']['wannier'].get_bands(), abs=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -135,6 +135,6 @@ def test_standard_route_on_a_layer_in_the_middle_of_its_cell(first_run):
     layer = orm.StructureData(cell=[[3.87, 0, 0], [-1.935, 1.935 * np.sqrt(3), 0], [0, 0, 9]])
     for thirds, height in ((1, 4.27), (2, 4.73)):
         layer.append_atom(position=thirds / 3 * np.array([1, -1, 0]) @ layer.cell + [0, 0, height], symbols='Si')
-    summary = first_run(layer, mesh=(3, 3, 1), route='standard', max_steps=200)[0]['summary']
+    summary = first_run(layer, mesh=(3, 3, 1), route='standard', max_steps=1)[0]['summary']
     assert max(summary['spreads']) < 5
     assert np.array(summary['centres'])[:, 2].mean() == pytest.approx(4.5, abs=0.5)
