@@ -6,7 +6,7 @@ PSEUDOS := /usr/share/espresso/pseudo
 PACKAGES := quantum-espresso quantum-espresso-data wannier90 wannier90-data libopenblas0-pthread procps
 CLUSTER_PACKAGES := postgresql rabbitmq-server openssh-server slurmctld slurmd slurm-client
 
-.PHONY: demo test test-cluster lint install packages clean
+.PHONY: demo test test-cluster test-oldest lint install packages clean
 
 demo: install
 	mkdir -p demo/.aiida
@@ -20,10 +20,17 @@ test-cluster: install
 	.ci/install-packages --no-start $(CLUSTER_PACKAGES)
 	SCDM_TEST_CLUSTER=1 $(VENV)/bin/pytest tests/campaign/test_cluster.py
 
+test-oldest: packages
+	$(PYTHON) -m venv --clear build/oldest
+	sed -n "/^dependencies/,/^]/s/^ *'\(.*\)>=\([0-9.]*\).*/\1==\2/p" pyproject.toml > build/oldest/bounds.txt
+	build/oldest/bin/pip install --quiet --constraint build/oldest/bounds.txt '.[dev]'
+	build/oldest/bin/pytest -n 2 --dist loadgroup
+
 lint: install
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/mkdocs build --strict
 
 install: packages $(VENV)/installed
 
@@ -39,4 +46,4 @@ $(VENV)/installed: pyproject.toml | packages
 	touch $@
 
 clean:
-	rm -rf .venv demo
+	rm -rf .venv build demo

@@ -67,6 +67,7 @@ change_options = _together(
     click.option(
         '--pseudos',
         multiple=True,
+        type=click.Path(),
         metavar='FAMILY|FOLDER|FILE',
         help='The pseudopotentials; repeat it for several files. A new run defaults to PseudoDojo, downloaded.',
     ),

@@ -16,7 +16,7 @@ _LISTED = 20
 
 
 @click.command()
-@click.argument('sources', nargs=-1, required=True, metavar='SOURCE...')
+@click.argument('sources', nargs=-1, required=True, type=click.Path(), metavar='SOURCE...')
 @click.option(
     '--campaign', '-c', required=True, metavar='NAME', help="The campaign's name, which is its AiiDA group's label."
 )

@@ -107,3 +107,13 @@ def test_a_result_folder_is_replaced_whole_or_not_at_all(tmp_path):
     assert listing() == before
     write('summary.json', 'new_hr.dat')
     assert listing() == ['out', 'out/new_hr.dat', 'out/notes.txt', 'out/summary.json', 'outside']
+
+
+def test_the_shell_completes_commands_and_choices():
+    def complete(line):
+        words = {'COMP_WORDS': line, 'COMP_CWORD': str(line.count(' ')), '_AIIDA_SCDM_COMPLETE': 'bash_complete'}
+        return CliRunner().invoke(main, prog_name='aiida-scdm', env=words).output.split()
+
+    assert complete('aiida-scdm re') == ['plain,report', 'plain,rerun']
+    assert complete('aiida-scdm run --spin s') == ['plain,spin-orbit']
+    assert complete('aiida-scdm run --pseudos p') == ['file,p']
