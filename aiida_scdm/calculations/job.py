@@ -24,10 +24,10 @@ class ScdmJob(CalcJob):
         options['parser_name'].default = f'scdm.{cls.job_name}'
         spec.input('metadata.options.output_filename', valid_type=str, default='aiida.out')
         spec.exit_code(300, 'ERROR_NO_RESULT', 'The job ended without a result. {message}', invalidates_cache=True)
-        spec.exit_code(301, 'ERROR_INVALID_INPUT', '{message}', invalidates_cache=True)
-        spec.exit_code(302, 'ERROR_TOO_FEW_BANDS', '{message}')
-        spec.exit_code(303, 'ERROR_SINGULAR_PROJECTIONS', '{message}')
-        spec.exit_code(304, 'ERROR_UNFOLDING_FAILED', '{message}')
+        spec.exit_code(301, 'ERROR_INVALID_INPUT', 'An input cannot be used. {message}', invalidates_cache=True)
+        spec.exit_code(302, 'ERROR_TOO_FEW_BANDS', 'There are too few bands. {message}')
+        spec.exit_code(303, 'ERROR_SINGULAR_PROJECTIONS', 'The start is singular. {message}')
+        spec.exit_code(304, 'ERROR_UNFOLDING_FAILED', 'The states do not unfold. {message}')
         spec.exit_code(305, 'ERROR_OUT_OF_MEMORY', 'The job ran out of memory. {message}', invalidates_cache=True)
 
     @property

@@ -30,6 +30,10 @@ def result_table(summary: Mapping[str, Any], pk: int | None, out: Path | None) -
             )
         )
         rows.append(('Spread', f'{summary["spread"]:.3f} Å²'))
+    if composition := summary.get('composition'):
+        channels = composition if isinstance(composition[0], list) else [composition]
+        for spin, functions in zip(('up ', 'down ') if len(channels) == 2 else ('',), channels, strict=True):
+            rows += [(f'  {spin}{index}', orbitals) for index, orbitals in enumerate(functions, 1)]
     if etas := {kind: eta for kind, eta in (summary.get('eta') or {}).items() if eta is not None}:
         values = ', '.join(f'{eta:.2f} meV ({kind})' for kind, eta in etas.items())
         rows.append(('Error η₂', f'{values}, against {_REFERENCES[summary["eta_reference"]]}'))

@@ -36,19 +36,22 @@ def define_ports(spec: WorkChainSpec) -> None:
         exclude=('clean_workdir', 'pw.structure', 'pw.parent_folder'),
         namespace_options={'help': 'The scf. Without k-points of its own, it runs on the mesh.'},
     )
+    spec.input_namespace('nscf', required=False, help='What the pw.x runs after the scf change in its inputs.')
     optional('nscf.pw.parameters', orm.Dict, 'What the runs after the scf change in its parameters.')
     optional('nscf.pw.parallelization', orm.Dict, 'The parallelization of the runs after the scf.')
     expose_job(spec, BlochCalculation, 'bloch')
+    spec.input_namespace('stored', required=False, help='Results of an earlier run, for a rerun.')
     optional('stored.bloch', BlochData, 'The `bloch` output of an earlier run, in place of pw.x.')
     optional('stored.reference', orm.BandsData, 'The direct bands of an earlier run, in place of a new validation.')
     spec.inputs.validator = _validate
 
     spec.output('summary', valid_type=orm.Dict, help='The figures of the run, its errors and its warnings.')
     spec.output('bloch', valid_type=BlochData, help='What a rerun needs of the wavefunctions.')
+    spec.output_namespace('bands', help='The bands by kind: `ht`, `wannier`, `tight_binding` and `dft`.')
     spec.output('bands.ht', valid_type=orm.BandsData, required=False, help='From Hamiltonian transformation.')
     spec.output('bands.dft', valid_type=orm.BandsData, required=False, help='From pw.x directly, with `validate`.')
-    spec.exit_code(320, 'ERROR_PARENT_FOLDER_UNUSABLE', '{message}')
-    spec.exit_code(401, 'WARNING_TOLERANCE_EXCEEDED', '{message}')
+    spec.exit_code(320, 'ERROR_PARENT_FOLDER_UNUSABLE', 'The given scf cannot be used. {message}')
+    spec.exit_code(401, 'WARNING_TOLERANCE_EXCEEDED', 'The result is flagged. {message}')
 
 
 def expose_job(spec: WorkChainSpec, job: Any, namespace: str) -> None:

@@ -31,9 +31,9 @@ class RecoveringWorkChain(WorkChain):
             default=lambda: orm.Bool(False),
             help='Empty the scratch folders once there is a result.',
         )
-        spec.exit_code(INVALID_INPUT, 'ERROR_INVALID_CHOICE', '{message}')
-        spec.exit_code(TOO_FEW_BANDS, 'ERROR_TOO_FEW_BANDS', '{message}')
-        spec.exit_code(SINGULAR_PROJECTIONS, 'ERROR_SINGULAR_PROJECTIONS', '{message}')
+        spec.exit_code(INVALID_INPUT, 'ERROR_INVALID_CHOICE', 'A setting does not fit. {message}')
+        spec.exit_code(TOO_FEW_BANDS, 'ERROR_TOO_FEW_BANDS', 'There are too few bands. {message}')
+        spec.exit_code(SINGULAR_PROJECTIONS, 'ERROR_SINGULAR_PROJECTIONS', 'The start is singular. {message}')
         spec.exit_code(310, 'ERROR_STEP_FAILED', 'The {step} step failed: {message}')
 
     def launch(self, step: str, process: Any, inputs: Mapping[str, Any], label: str | None = None) -> ToContext:
