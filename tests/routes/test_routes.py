@@ -83,7 +83,7 @@ def test_atomic_start_with_freezing_by_projectability(rerun):
     held = (np.abs(results['gauge'].get_array('gauge')[0]) ** 2).sum(axis=2)
     frozen = (states.projectabilities[0, states.sources] >= 0.95) & (states.energies[0] > 0)
     assert frozen.any()
-    assert held[frozen] == pytest.approx(1, abs=1e-10)
+    assert held[frozen] == pytest.approx(1, abs=1e-6)  # it is stored in single precision
 
 
 def test_opf_and_functions_in_real_space(rerun):
@@ -114,7 +114,9 @@ def test_standard_route_gives_the_valence_bands_of_the_native_one(rerun):
     standard, native = (rerun(route=route, valence_only=True, convergence=1e-12)[0] for route in ('standard', 'native'))
     assert standard['summary']['spread'] == pytest.approx(native['summary']['spread'], abs=1e-3)
     assert standard['summary']['fit'] == pytest.approx(native['summary']['fit'], abs=0.3)
-    assert standard['bands']['wannier'].get_bands() == pytest.approx(native['bands']['wannier'].get_bands(), abs=2e-3)
+    kpoints = np.random.default_rng(0).random((20, 3))
+    theirs, ours = (own['unrefined_model'].get_models()[0].bands(kpoints) for own in (standard, native))
+    assert theirs == pytest.approx(ours, abs=2e-3)
 
 
 @pytest.mark.parametrize(
