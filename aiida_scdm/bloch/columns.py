@@ -1,17 +1,44 @@
 """ψ at the points among which SCDM selects its columns."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.bloch.atomic_functions import PseudoCrystal
-from aiida_scdm.bloch.lattice import nearest_translations
-from aiida_scdm.bloch.states import StateSource
+from aiida_scdm.bloch.lattice import nearest_translations, reduction_matrix
+from aiida_scdm.bloch.states import PlaneWaves, StateSource
 from aiida_scdm.bloch.unfolding import Star, Unfolding
 
 
-def grid_points(indices: IntArray, grid: tuple[int, ...], crystal: PseudoCrystal) -> RealArray:
-    """Return points of the FFT grid, each in the cell where it is nearest to an atom, so that its function is too."""
-    points = np.transpose(np.unravel_index(indices, grid)) / grid
+class PivotGrid:
+    """The points on which SCDM pivots: pw.x's own grid or, for a sheared cell, that of the reduced cell.
+
+    Other points can lead to another local minimum, and the result must not depend on how the cell is written.
+    """
+
+    def __init__(self, crystal: PseudoCrystal, pw_grid: tuple[int, ...]) -> None:
+        from scipy.fft import next_fast_len
+
+        self._crystal, self._reduction, self.shape = crystal, np.eye(3, dtype=int), pw_grid
+        reduction = reduction_matrix(crystal.cell)
+        lengths = np.linalg.norm(reduction @ crystal.cell, axis=1)
+        if lengths.sum() < 0.999 * np.linalg.norm(crystal.cell, axis=1).sum():
+            reach = (crystal.largest_wavenumber * lengths / np.pi).astype(int)
+            self._reduction, self.shape = reduction, tuple(next_fast_len(2 * int(n) + 1, real=True) for n in reach)
+
+    def sample(self, gamma: PlaneWaves) -> ComplexArray:
+        """Return the states at Γ on the grid, with the shape (num_bands, num_spinor × num_points)."""
+        reduced = replace(gamma, miller=gamma.miller @ self._reduction.T)
+        return reduced.periodic_on_grid(self.shape).reshape(len(gamma.coefficients), -1)
+
+    def points(self, pivots: IntArray) -> RealArray:
+        """Return the distinct points of some pivots, each in the cell where it is nearest to an atom."""
+        addresses = np.unravel_index(np.unique(pivots % np.prod(self.shape)), self.shape)
+        return _near_atoms((np.transpose(addresses) / self.shape) @ self._reduction, self._crystal)
+
+
+def _near_atoms(points: RealArray, crystal: PseudoCrystal) -> RealArray:
     offsets = points[:, None] - crystal.positions
     translations = nearest_translations(offsets.reshape(-1, 3) @ crystal.cell, crystal.cell).reshape(offsets.shape)
     nearest = np.linalg.norm((offsets + translations) @ crystal.cell, axis=2).argmin(axis=1)

@@ -10,7 +10,7 @@ from aiida_scdm.gauge.constraints import impose_windows
 from aiida_scdm.interpolation.accuracy import model_distance
 from aiida_scdm.interpolation.distance import REACH
 from aiida_scdm.interpolation.referee import probe_points
-from aiida_scdm.interpolation.refinement import refine
+from aiida_scdm.interpolation.refinement import TIE_TOLERANCE, refine
 from aiida_scdm.interpolation.tight_binding import TightBinding, WignerSeitz, rotate_to_gauge
 from aiida_scdm.interpolation.transform import Transform
 from aiida_scdm.interpolation.wannier import TransformedModel, WannierModel, entangled_transforms, isolated_transforms
@@ -37,7 +37,7 @@ def build_models(
     above, energies = energies[:, attempt.num_bands :], energies[:, : attempt.num_bands]
     # The stored gauge is rounded. In double precision again, it returns the frozen eigenvalues exactly.
     gauge = impose_windows(gauge, attempt.frozen(energies) & ((np.abs(gauge) ** 2).sum(axis=2) > 1 - 1e-4))
-    supercell = WignerSeitz.around(centres, cell, mesh)
+    supercell = WignerSeitz.around(centres, cell, mesh, TIE_TOLERANCE)
     plain = WannierModel(supercell.interpolate(rotate_to_gauge(energies, gauge)))
     if not attempt.starts_at_first_band:
         # The transform damps the upper edge of a model, and a window in the middle of the spectrum has two.

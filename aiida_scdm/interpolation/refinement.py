@@ -17,6 +17,8 @@ from aiida_scdm.interpolation.wannier import TransformedModel, WannierModel
 # The range of δH in units of the mesh's supercell, and by what factor that range can be expected to lower the error
 _RANGES = ((1.0, 3.5), (1.25, 5.5), (1.5, np.inf))
 _STEPS, _STEPS_BETWEEN_CHECKS = 24, 8
+# Å. Centres are symmetric only as far as the minimizer has converged, and a broken tie splits degenerate bands.
+TIE_TOLERANCE = 0.1
 _NEAR = 0.3  # eV: closer levels mix, so their off-diagonal elements count too
 
 
@@ -41,7 +43,11 @@ def refine(
     fit = _Fit(model.plain, model.transformed, _scaled(supercell.mesh, 2), top)
     exact = np.linalg.eigvalsh(model.plain.on_mesh(supercell.mesh))
     for scale in [scale for scale, gain in _RANGES if least <= gain * goal]:
-        support = supercell if scale == 1 else WignerSeitz.around(centres, cell, _scaled(supercell.mesh, scale))
+        support = (
+            supercell
+            if scale == 1
+            else WignerSeitz.around(centres, cell, _scaled(supercell.mesh, scale), TIE_TOLERANCE)
+        )
         for correction in fit.solve(support):
             refined = model.plain + correction
             energies, vectors = np.linalg.eigh(refined.on_mesh(supercell.mesh))

@@ -52,12 +52,12 @@ class WignerSeitz:
     weights: RealArray  # (num_vectors, num_wann, num_wann): 1 / degeneracy where the pair uses R, else 0
 
     @classmethod
-    def around(cls, centres: RealArray, cell: RealArray, mesh: Mesh) -> 'WignerSeitz':
-        """Find the vectors for functions at the Cartesian `centres`."""
+    def around(cls, centres: RealArray, cell: RealArray, mesh: Mesh, tolerance: float = 1e-5) -> 'WignerSeitz':
+        """Find the vectors for functions at the Cartesian `centres`. Distances within `tolerance` (Å) are equal."""
         addresses, size = mesh_addresses(mesh), np.array(mesh)
         rows, columns = np.triu_indices(len(centres))
         separations = (centres[columns] - centres[rows])[:, None] + addresses @ cell
-        owners, translations = shortest_images(separations.reshape(-1, 3), size[:, None] * cell)
+        owners, translations = shortest_images(separations.reshape(-1, 3), size[:, None] * cell, tolerance)
         pairs, points = np.divmod(owners, len(addresses))
         images = addresses[points] + translations * size
         reach = np.abs(images).max(axis=0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray
 from aiida_scdm.bloch.augmentation import Augmentation
-from aiida_scdm.bloch.columns import grid_points, sample_states
+from aiida_scdm.bloch.columns import PivotGrid, sample_states
 from aiida_scdm.bloch.neighbours import find_neighbours
 from aiida_scdm.bloch.overlaps import check_symmetry, compute_overlaps, distinct_pairs
 from aiida_scdm.bloch.projections import atomic_orbitals, project_mesh
@@ -111,19 +111,20 @@ class BlochJob:
         )
 
     def with_columns(self, record: BlochRecord, settings: Settings) -> BlochRecord:
-        """Pivot on pw.x's whole grid at Γ, for the windows to be tried and a few more, and sample the union."""
+        """Pivot on the whole grid at Γ, for the windows to be tried and a few more, and sample the union."""
         print('SCDM columns', flush=True)
-        energies, gamma, grid = record.computed_energies, int(record.sources[0]), self.save.grid
+        energies, gamma = record.computed_energies, int(record.sources[0])
+        grid = PivotGrid(self.save.crystal, self.save.grid)
         fits = [fit_projectability(*own, record.weights) for own in zip(energies, record.projectabilities, strict=True)]
         pivots = []
         for channel in self.channels:
-            values = self.states(channel, gamma).periodic_on_grid(grid).reshape(energies.shape[2], -1)
+            values = grid.sample(self.states(channel, gamma))
             for windows, num_bands, num_wann in candidate_windows(
                 energies, self.spectrum, record.num_orbitals, fits, settings
             ):
                 weights = windows[channel].weights(energies[channel, gamma, :num_bands])
-                pivots.append(select_columns(values[:num_bands], weights, num_wann) % np.prod(grid))
-        points = grid_points(np.unique(np.concatenate(pivots)), grid, self.save.crystal)
+                pivots.append(select_columns(values[:num_bands], weights, num_wann))
+        points = grid.points(np.concatenate(pivots))
         return replace(record, columns=self._by_channel(sample_states, self.unfolding, points))
 
     def with_overlaps(self, record: BlochRecord) -> BlochRecord:
