@@ -190,3 +190,12 @@ def test_freezing_by_projectability(tmp_path):
     frozen = (np.abs(left) ** 2).sum(axis=2) >= 0.9
     assert frozen[:, 4:].any()
     assert errors[frozen].max() < 1e-8 < np.median(errors[~frozen])
+
+
+def test_a_sheared_cell_has_the_weights_of_wannier90(tmp_path):
+    sheared = SILICON | {'cell': SILICON['cell'] @ [[1, 0.07, 0.02], [0, 1.05, -0.04], [0, 0, 0.93]]}
+    seed = compute(
+        tmp_path, **sheared, mesh=(2, 2, 2), keywords={'num_wann': 4, **CONVERGED}, projections=['f=0,0,0: sp3']
+    )
+    ours = wannierize(seed)
+    assert [ours['spread'], ours['invariant_spread']] == pytest.approx(wannier90(seed), abs=1e-5)
