@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from aiida_scdm.campaign.daemon import daemon_is_running
 from aiida_scdm.campaign.feeder import active_feeder
-from aiida_scdm.campaign.records import STATES, Record, Target, count_unfinished, load_target, read_records
+from aiida_scdm.campaign.records import STATES, Record, Target, count_unfinished, entries_in, load_target, read_records
 from aiida_scdm.campaign.steps import current_step
 from aiida_scdm.cli.tables import table
 from aiida_scdm.formats.text import printable
@@ -38,7 +38,7 @@ def overview(target: Target) -> str:
         lines += ['Running:', table(rows, '<<<')]
     if failures := _by_cause(records):
         lines += ['Failures by cause:', *failures]
-    if isinstance(target, orm.Group) and done < total and (advice := _why_stalled(target, counts['waiting'])):
+    if isinstance(target, orm.Group) and done < total and (advice := _why_stalled(target)):
         lines.append(advice)
     return '\n'.join(filter(None, lines))
 
@@ -56,16 +56,16 @@ def follow_campaign(name: str, wait: bool) -> None:
             start = time.monotonic()
             left = count_unfinished(target)
             bar.update(bar.total - left - bar.n)
-            if (advice := _why_stalled(target, 0) if left else None) != told and (told := advice):
+            if (advice := _why_stalled(target) if left else None) != told and (told := advice):
                 bar.write(advice)
             time.sleep(bool(left) * max(1, 50 * (time.monotonic() - start)))
     click.echo(overview(target))
 
 
-def _why_stalled(group: orm.Group, waiting: int) -> str | None:
+def _why_stalled(group: orm.Group) -> str | None:
     if not daemon_is_running():
         return 'The daemon is not running. Run `verdi daemon start`, or the same `aiida-scdm submit` again.'
-    if waiting and not active_feeder(group):
+    if entries_in(group, 'waiting').first() and not active_feeder(group):
         return 'Nothing is starting the waiting crystals. The same `aiida-scdm submit` takes the campaign up again.'
     return None
 

@@ -38,7 +38,7 @@ def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summa
     for channel, (above, *below) in enumerate(panels.T):
         for kind in kinds:
             eta = (summary.get('eta') or {}).get(kind)
-            label = _NAMES[kind] + (f', η₂ = {eta:.2g} meV' if eta is not None and kind in compared else '')
+            label = _NAMES[kind] + (f', η₂ = {eta:.2f} meV' if eta is not None and kind in compared else '')
             style = {'color': _COLOURS[kind], 'lw': 1.0, 'ls': (0, (3, 3)) if kind == 'tight_binding' else '-'}
             if compared and kind == reference:
                 style, label = {'color': _COLOURS['dft'], 'lw': 3.5}, f'{_NAMES[kind]} (reference)'
@@ -85,11 +85,8 @@ def draw_projectability(
             energies[channel].ravel(), values[channel].ravel(), '.', ms=2.5, color='#777777', label='Bloch states'
         )
         for curves, name, colour in ((fits, 'fit', '#0072b2'), (windows, 'window', '#d55e00')):
-            if curves:
-                curve = curves[channel]
-                shape = (
-                    'isolated bands' if curve.shape == 'isolated' else f'μ = {curve.mu:.2f}, σ = {curve.sigma:.2f} eV'
-                )
+            if curves and (curve := curves[channel]).shape != 'isolated':
+                shape = f'μ = {curve.mu:.2f}, σ = {curve.sigma:.2f} eV'
                 if len(panels) == 1:
                     name = f'{name}: {shape}'
                 else:
@@ -152,7 +149,7 @@ def _mark_trust(panel: Any, summary: Mapping[str, Any], kinds: list[str], top: f
         if kind in kinds and limit is not None and np.min(limit) - summary['level'] < top - 0.5:
             limits.setdefault(round(float(np.min(limit)) - summary['level'], 1), []).append(_NAMES[kind])
     for index, (limit, names) in enumerate(sorted(limits.items())):
-        panel.axhspan(limit, top, color='black', alpha=0.06, lw=0)
+        panel.axhspan(limit, top, color='black', alpha=0.045, lw=0)
         side = ('left', 'right', 'center')[index % 3]
         panel.text(
             (0.01, 0.99, 0.5)[index % 3],
