@@ -1,7 +1,5 @@
 """ψ at the points among which SCDM selects its columns."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
@@ -29,7 +27,7 @@ class PivotGrid:
 
     def sample(self, gamma: PlaneWaves) -> ComplexArray:
         """Return the states at Γ on the grid, with the shape (num_bands, num_spinor × num_points)."""
-        reduced = replace(gamma, miller=gamma.miller @ self._reduction.T)
+        reduced = PlaneWaves(gamma.kpoint, gamma.miller @ self._reduction.T, gamma.coefficients.astype(np.complex64))
         return reduced.periodic_on_grid(self.shape).reshape(len(gamma.coefficients), -1)
 
     def points(self, pivots: IntArray) -> RealArray:

@@ -8,6 +8,8 @@ from aiida_scdm.errors import InputError, SingularProjectionError
 # Below this ratio of singular values, the noise of the wavefunctions decides the gauge.
 SINGULAR_BELOW = 1e-6
 _ROUNDING = 1e-14
+_TIE = 1e-5
+_SHORTLIST = 4096
 
 
 def lowdin(projections: ComplexArray, expected: RealArray | float = 1.0) -> ComplexArray:
@@ -36,23 +38,38 @@ def select_columns(values: ComplexArray, weights: RealArray, num_wann: int) -> I
     """Return the first pivots of the QR factorization of f(E) Ψ† with column pivoting (Eq. 23).
 
     `values` holds ψ at the anchor k-point, with the shape (num_bands, num_points). LAPACK would factorize in full;
-    this stops after `num_wann` pivots.
+    this stops after `num_wann` pivots, and makes no copy of `values`.
     """
     if num_wann > min(values.shape):
         raise InputError(
             f'{values.shape[0]} bands on {values.shape[1]} points cannot give {num_wann} functions. '
             'Use more bands or fewer functions.'
         )
-    residual = weights[:, None] * values.astype(complex)
-    pivots = np.empty(num_wann, dtype=int)
-    for step in range(num_wann):
-        norms = (residual.real**2 + residual.imag**2).sum(axis=0)
-        norms[pivots[:step]] = -1
-        # Symmetry makes ties. Taking the first keeps the choice the same on any subset that holds the pivots.
-        pivots[step] = np.argmax(norms >= norms.max() * (1 - 1e-5))
-        direction = residual[:, pivots[step]] / np.sqrt(max(norms[pivots[step]], np.finfo(float).tiny))
-        residual -= np.outer(direction, direction.conj() @ residual)
-    return pivots
+    # `remover @ values` is what the pivots so far leave of the weighted columns.
+    remover = np.diag(weights).astype(complex)
+    pivots: list[int] = []
+    while len(pivots) < num_wann:
+        chunks = (values[:, start : start + _SHORTLIST] for start in range(0, values.shape[1], _SHORTLIST))
+        norms = np.concatenate([_squared_norms(remover @ chunk) for chunk in chunks])
+        norms[pivots] = -1
+        # Norms only fall, so a column that is left off the shortlist cannot win while one on it beats this bound.
+        bound = min(np.sort(norms)[-_SHORTLIST:][0], norms.max() * (1 - 2 * _TIE))
+        shortlist = np.flatnonzero(norms >= bound)
+        residual = remover @ values[:, shortlist]
+        norms = norms[shortlist]
+        while len(pivots) < num_wann and norms.max() * (1 - _TIE) >= bound:
+            # Symmetry makes ties. Taking the first keeps the choice the same on any subset that holds the pivots.
+            best = np.argmax(norms >= norms.max() * (1 - _TIE))
+            pivots.append(shortlist[best])
+            direction = residual[:, best] / np.sqrt(max(norms[best], np.finfo(float).tiny))
+            for matrix in (residual, remover):
+                matrix -= np.outer(direction, direction.conj() @ matrix)
+            norms = np.where(np.isin(shortlist, pivots), -1, _squared_norms(residual))
+    return np.array(pivots)
+
+
+def _squared_norms(columns: ComplexArray) -> RealArray:
+    return (columns.real**2 + columns.imag**2).sum(axis=0)
 
 
 def scdm_gauge(columns: ComplexArray, weights: RealArray) -> ComplexArray:

@@ -2,6 +2,8 @@
 
 import pytest
 
+WITHOUT_ORBITALS = '/usr/share/wannier90/pseudo/Si_ONCV_PBE-1.0.upf'
+
 
 def once(marker, commands):
     return f'if [ ! -e {marker} ]; then touch {marker}; {commands}; fi'
@@ -23,7 +25,8 @@ def test_failed_unfolding_falls_back_on_the_full_mesh(ht_builder, launch):
 
 def test_too_few_bands_and_an_unconverged_minimizer(builder_for, launch, monkeypatch):
     monkeypatch.setattr('aiida_scdm.calculations.planning.count_bands', lambda *_: 8)
-    node, steps, report = launch(builder_for(max_steps=2))
+    node, steps, report = launch(builder_for(file=WITHOUT_ORBITALS, max_steps=2))
+    assert node.outputs.bloch.get_array('num_orbitals') == 8
     assert 'too few bands' in report and node.outputs.summary['num_bands'] > 8
     assert steps.count('localize_1') == 2 and node.outputs.summary['iterations'] == 4
     assert 'has not converged' in node.outputs.summary['warnings'][0]
