@@ -1,10 +1,11 @@
 """Work that the libraries repeat, and that a single command can do once. No shortcut changes what is stored.
 
-They reach into other packages, so only the commands apply them, to their own process.
+They reach into private parts of other packages. So only the commands apply them, to their own process, and only with
+the minor versions that they were tested with. With any other, a run is a few seconds slower.
 """
 
 import functools
-from contextlib import suppress
+from importlib.metadata import version
 from typing import Any
 
 from aiida.common.hashing import make_hash
@@ -12,6 +13,10 @@ from aiida.manage import get_manager
 from aiida.repository.backend import DiskObjectStoreRepositoryBackend
 from disk_objectstore import Container
 
+from aiida_scdm.campaign.profile import load_profile
+
+_TESTED_VERSIONS = {'aiida-core': '2.9', 'aiida-quantumespresso': '5.1'}
+_STORAGES = ('core.sqlite_dos', 'core.psql_dos')
 _KEPT_QUERIES = 200
 
 
@@ -23,11 +28,18 @@ class _OpenContainer(Container):
 
 
 def take_shortcuts() -> None:
-    """Apply them all to the loaded profile."""
-    storage: Any = get_manager().get_profile_storage()
-    for shortcut in (_keep_repository_open, _keep_fields_loaded, _share_queries, _keep_schemas):
-        with suppress(AttributeError, ImportError):  # with another storage or version, the run is only slower
-            shortcut(storage)
+    """Apply those that fit the loaded profile and the installed versions."""
+    if _is_tested('aiida-core') and load_profile().storage_backend in _STORAGES:
+        storage = get_manager().get_profile_storage()
+        _keep_repository_open(storage)
+        _keep_fields_loaded(storage)
+        _share_queries(storage)
+    if _is_tested('aiida-quantumespresso'):
+        _keep_schemas()
+
+
+def _is_tested(package: str) -> bool:
+    return version(package).startswith(f'{_TESTED_VERSIONS[package]}.')
 
 
 def _keep_fields_loaded(storage: Any) -> None:
@@ -56,7 +68,7 @@ def _share_queries(storage: Any) -> None:
     builder_class.get_query = get_query
 
 
-def _keep_schemas(_: Any) -> None:
+def _keep_schemas() -> None:
     """The parser of pw.x would check and compile its own schema again for every job."""
     from aiida_quantumespresso.parsers.parse_xml import parse
     from xmlschema import XMLSchema
