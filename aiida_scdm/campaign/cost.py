@@ -9,9 +9,9 @@ from aiida_scdm.bloch.primitive import count_rotations
 from aiida_scdm.campaign.builders import Draft
 
 _BOHR = 0.52918
-# Fitted to runs of the benchmark crystals on one core.
-_FIXED_SECONDS = 10.0
-_SECONDS_AN_OPERATION = 2e-6
+# pw.x took 0.5e-6 to 1.4e-6 s an operation on the benchmark crystals, and our jobs add about half of that.
+_FIXED_SECONDS = 20.0
+_SECONDS_AN_OPERATION = 1.3e-6
 
 
 def count_electrons(draft: Draft) -> int:

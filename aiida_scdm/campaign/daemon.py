@@ -30,7 +30,7 @@ def daemon_is_running() -> bool:
     if not client.is_daemon_running:
         return False
     try:
-        client.get_status()
+        client.get_status(timeout=2)
     except daemon_client.DaemonException as error:
         return isinstance(error, daemon_client.DaemonTimeoutException)  # busy, and not dead
     return True

@@ -14,7 +14,7 @@ from aiida_scdm.campaign.entries import add_refusal, start_entry
 from aiida_scdm.campaign.profile import exclusive
 from aiida_scdm.campaign.records import ACTIVE, FEEDER, KEY, MAX_ACTIVE, count_active, entries_in
 
-_INTERVAL = 1.0  # seconds between looks at the campaign, at least
+_INTERVAL = 2.0  # seconds between looks at the campaign, at least
 _BUSY_SHARE = 0.02  # of the worker's time that the looks may take, however large the campaign
 _STEP_LENGTH = 20  # seconds; a pause takes effect between steps
 

@@ -14,7 +14,7 @@ from aiida_scdm.errors import InputError
 
 PROFILE_NAME = 'scdm'
 LOCALHOST = 'localhost'
-JOB_POLL_INTERVAL = 0.5  # seconds; each poll starts `ps`
+JOB_POLL_INTERVAL = 1  # seconds; each poll starts `ps`
 
 
 @contextmanager
@@ -62,6 +62,7 @@ def _create_profile() -> None:
         broker_config=BrokerFactory('core.zeromq').get_default_config(),
     )
     config.set_option('runner.poll.interval', 1, scope=profile.name)
+    config.set_option('daemon.timeout', 20, scope=profile.name)  # AiiDA's 2 s is too short with all cores busy
     config.set_default_profile(profile.name, overwrite=True)
     config.store()
 
