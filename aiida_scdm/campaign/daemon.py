@@ -3,8 +3,10 @@
 import math
 import os
 import shutil
+import time
 
 from aiida import orm
+from aiida.brokers.zeromq.broker import ZeromqBroker
 from aiida.engine.daemon import client as daemon_client
 from aiida.manage import get_manager
 
@@ -15,7 +17,7 @@ from aiida_scdm.campaign.records import MAX_ACTIVE, campaigns, count_unfinished
 from aiida_scdm.errors import InputError, ScdmError
 
 _SLOTS_A_CRYSTAL = 4  # our workchain, a PwBaseWorkChain, a job, and one to spare; without a free slot all would wait
-_START_TIMEOUT = 60
+_START_TIMEOUT = 120
 
 
 def check_broker() -> None:
@@ -64,7 +66,15 @@ def ensure_daemon(workers: int = 1) -> None:
             if not daemon_is_running():
                 workers = max(workers, get_manager().get_option('daemon.default_workers'))
                 client.start_daemon(workers, timeout=_START_TIMEOUT)
+                _await_broker()
             elif workers > 1 and (more := workers - client.get_number_of_workers()) > 0:
                 client.increase_workers(more)
     except daemon_client.DaemonException as error:
         raise ScdmError(f'The daemon did not start: {error}\nSee `verdi status`, then submit again.') from error
+
+
+def _await_broker() -> None:
+    """ZeroMQ's broker starts with the daemon. On a busy machine that takes longer than AiiDA would wait for it."""
+    broker, deadline = get_manager().get_broker(), time.monotonic() + _START_TIMEOUT
+    while isinstance(broker, ZeromqBroker) and not broker.check_service_reachable() and time.monotonic() < deadline:
+        time.sleep(0.2)
