@@ -1,5 +1,6 @@
 """`aiida-scdm export`: result files, or an AiiDA archive."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,7 @@ def export(name: str, out: Path | None, archive: Path | None, profile: str | Non
     target, selection = load_target(name), Selection(**filters)
     records = selection.apply(target)
     if archive:
+        logging.getLogger('aiida.export').setLevel(logging.WARNING)  # it would print its settings at length
         export_archive(target, None if selection == Selection() else records, archive)
         click.echo(f'Wrote {archive}. `verdi archive import` reads it.')
     if out:

@@ -1,0 +1,45 @@
+"""What version 0.1 stored must open for good. The files beside this one are never made again.
+
+The archive is that of a campaign `silicon` with one crystal: 12 Ry, a mesh of 3×3×3, and Debian's Si.pz-vbc.UPF. That
+file is left out of the archive, and put back here. `result-0.1` is the run's exported folder, without its pictures.
+"""
+
+import hashlib
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from commands import PSEUDOS, Installation
+
+HERE = Path(__file__).parent
+
+
+def test_an_archive_of_version_0_1_reports_exports_and_reruns(tmp_path):
+    pseudo = (PSEUDOS / 'Si.pz-vbc.UPF').read_bytes()
+    with zipfile.ZipFile(shutil.copy(HERE / 'campaign-0.1.aiida', tmp_path / 'old.aiida'), 'a') as archive:
+        archive.writestr(f'repo/{hashlib.sha256(pseudo).hexdigest()}', pseudo)
+    user = Installation(tmp_path)
+    user.call('verdi', 'presto', '--no-broker')
+    user.call('verdi', 'archive', 'import', 'old.aiida')
+    old = json.loads((HERE / 'result-0.1/summary.json').read_text())
+
+    # An export into the old folder gives the same content, and knows the old files as its own.
+    folder = shutil.copytree(HERE / 'result-0.1', tmp_path / 'models/Si')
+    user.scdm('export', 'silicon', '--out', 'models')
+    new = json.loads((folder / 'summary.json').read_text())
+    assert {key: new[key] for key in old if key != 'files'} == {key: old[key] for key in old if key != 'files'}
+    assert set(old['files']) <= set(new['files'])
+    old_bands, new_bands = np.load(HERE / 'result-0.1/bands.npz'), np.load(folder / 'bands.npz')
+    assert all(np.array_equal(old_bands[name], new_bands[name]) for name in old_bands)
+    old_model, new_model = (
+        (path / 'model_hr.dat').read_text().split('\n', 1)[1].split() for path in (HERE / 'result-0.1', folder)
+    )
+    assert np.array(new_model, dtype=float) == pytest.approx(np.array(old_model, dtype=float), abs=1e-8)
+
+    done = user.scdm('rerun', old['uuid'], '--localizer', 'two-step', '--out', 'again')
+    assert 'scf' not in done.stdout
+    # An isolated set has one minimum, whichever minimizer finds it.
+    assert json.loads((tmp_path / 'again/summary.json').read_text())['spread'] == pytest.approx(old['spread'], rel=1e-3)
