@@ -8,7 +8,7 @@ from aiida_scdm.arrays import Mesh, RealArray
 from aiida_scdm.interpolation.distance import REACH, BandDistance, agreement_limit, band_distance
 from aiida_scdm.interpolation.transform import Transform
 
-NUM_PROBES = 64
+NUM_PROBES = 64  # stored HT bands end with these points, so a change of them is a change of format
 # A band is trusted up to the first single error of this many tolerances, which η₂ measures as a mean.
 TRUST_FACTOR = 10
 

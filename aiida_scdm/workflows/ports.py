@@ -13,6 +13,7 @@ from aiida_scdm.calculations.bloch import BlochCalculation
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.structures import cell_and_positions
 from aiida_scdm.errors import InputError
+from aiida_scdm.interpolation.referee import NUM_PROBES
 from aiida_scdm.settings import Settings
 from aiida_scdm.workflows.builders import needed_jobs
 from aiida_scdm.workflows.pw_inputs import is_hybrid
@@ -80,6 +81,10 @@ def _validate(inputs: Mapping[str, Any], ports: Any) -> str | None:
             return f'`mesh` must hold Γ, and have between 1 and {LARGEST_MESH:,} points.'
     if 'bands_kpoints' in inputs and 'kpoints' not in inputs['bands_kpoints'].get_arraynames():
         return '`bands_kpoints` is a mesh. Give a list of points, with `set_kpoints`.'
+    if (bloch := inputs.get('stored', {}).get('bloch')) is not None and 'ht_kpoints' in bloch.get_arraynames():
+        given = inputs['bands_kpoints'].get_kpoints() if 'bands_kpoints' in inputs else None
+        if given is not None and not np.array_equal(bloch.get_array('ht_kpoints')[:-NUM_PROBES], given):
+            return '`stored.bloch` has its HT bands at other k-points. Leave it out, or give those as `bands_kpoints`.'
     scf = parent_calculation(inputs.get('parent_folder'))
     if scf is not None:
         last = scf.outputs.output_structure if 'output_structure' in scf.outputs else scf.inputs.structure

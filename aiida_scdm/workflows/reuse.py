@@ -66,6 +66,11 @@ def rerun_builder(
             stored.pop('bloch')
         if 'bands_kpoints' in changed or not new.validate:
             stored.pop('reference')
+        if (
+            'bands_kpoints' not in builder._inputs(prune=True)
+            and (path := _last_output(node, 'plan', 'path')) is not None
+        ):
+            builder.bands_kpoints = path  # the stored bands lie on it, whatever path this release would choose
         builder.stored = {name: value for name, value in stored.items() if value is not None}
     return builder
 
