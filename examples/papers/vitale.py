@@ -1,0 +1,91 @@
+"""Vitale et al., "Automated high-throughput Wannierisation" (2020): the fit, Fig. S1 and the band distances.
+
+The part `distances` reads what `benchmarks/accuracy.py WORK/accuracy` has left.
+"""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import cases
+import numpy as np
+from matplotlib.figure import Figure
+from runs import Runs, main, print_table
+
+from aiida_scdm.interpolation.distance import REACH, band_distance
+
+WINDOWS = 'dis_win_max = 17\ndis_froz_max = 6.5\n'
+SCHEMES = {
+    'DIS+MLWF': WINDOWS,
+    'DIS': WINDOWS + 'num_iter = 0\n',
+    'MLWF': 'dis_num_iter = 0\n',
+    'proj-ONLY': 'dis_num_iter = 0\nnum_iter = 0\n',
+}
+KINDS, LIMITS = ('ht', 'wannier', 'tight_binding'), (0.3, 1, 3, 10)
+
+
+def fit(runs: Runs) -> None:
+    """The erfc fit to silicon's projectability, and SCDM alone with μ at and below the fitted one."""
+    node = cases.silicon(runs, 8)
+    fitted, level = node.outputs.summary['fit'], node.outputs.summary['level']
+    print(f'\nμ_fit = {fitted["mu"]:.2f} eV, σ = {fitted["sigma"]:.2f} eV, level = {level:.2f} eV')
+    shutil.copy(runs.work / 'Si-8' / 'projectability.png', runs.work / 'papers-projectability.png')
+    rows = []
+    for shift in (0, 3):
+        mu = round(fitted['mu'] - shift * fitted['sigma'], 3)
+        own = runs.rerun(node, localizer='none', window='erfc', mu=mu, sigma=fitted['sigma'])
+        eta = band_distance(cases.plain_bands(own), own.outputs.bands.dft.get_bands(), level + REACH).rms
+        rows.append([f'μ_fit − {shift}σ', own.outputs.summary['spread'], eta])
+    print_table(['μ', 'Spread (Å²)', 'η₂ (meV)'], rows)
+
+
+def bands_from(file: Path, size: int) -> np.ndarray:
+    """Sum an `_hr.dat` of `wannierize`, whose degeneracies are all 1, at the points of the path."""
+    lines = file.read_text().splitlines()
+    table = np.loadtxt(lines[-int(lines[2]) * size**2 :]).reshape(-1, size, size, 7)
+    phases = np.exp(2j * np.pi * cases.PATH @ table[:, 0, 0, :3].T)
+    return np.linalg.eigvalsh(np.tensordot(phases, table[..., 5] + 1j * table[..., 6], axes=1))
+
+
+def schemes(runs: Runs) -> None:
+    """Fig. S1(c). A rerun writes Wannier90's files, and `aiida-scdm wannierize` localizes from them."""
+    node = runs.rerun(cases.silicon(runs, 6), localizer='wannier90', max_steps=1, window='erfc', mu=10.0, sigma=2.0)
+    job = node.base.links.get_outgoing(link_label_filter='wannier90').one().node
+    settings = re.sub(r'(?im)^\s*(dis_|num_iter|conv_tol).*\n', '', job.base.repository.get_object_content('aiida.win'))
+    exact, level, rows = node.outputs.bands.dft.get_bands(), node.outputs.summary['level'], []
+    for name, keywords in SCHEMES.items():
+        (folder := runs.work / 'schemes' / name).mkdir(parents=True, exist_ok=True)
+        job.inputs.local_input_folder.base.repository.copy_tree(folder)
+        (folder / 'aiida.win').write_text(keywords + settings)
+        command = [Path(sys.executable).with_name('aiida-scdm'), 'wannierize', 'aiida', '--localizer', 'two-step']
+        summary = json.loads(subprocess.check_output([*command, '--convergence', '1e-6', '--json'], cwd=folder))
+        bands = bands_from(folder / 'aiida_hr.dat', 8)
+        valence, both = band_distance(bands[:, :4], exact[:, :4], np.inf), band_distance(bands, exact, level + REACH)
+        rows.append([name, summary['spread'], summary['invariant_spread'], valence.rms, both.rms])
+    print_table(['Scheme', 'Spread (Å²)', 'Ω_I (Å²)', 'η of the valence bands (meV)', 'η₂ (meV)'], rows)
+
+
+def distances(runs: Runs) -> None:
+    """How η₂ against pw.x is distributed over the benchmark's crystals."""
+    summaries = [json.loads(file.read_text()) for file in (runs.work / 'accuracy').glob('*/result/summary.json')]
+    if not summaries:
+        sys.exit(f'There are no results yet. Run benchmarks/accuracy.py {runs.work / "accuracy"} first.')
+    etas = {kind: np.sort([summary['eta'][kind] for summary in summaries]) for kind in KINDS}
+    print_table(
+        [f'Of {len(summaries)} crystals', 'Median (meV)', 'Largest', *(f'Below {limit} meV' for limit in LIMITS)],
+        ([kind, np.median(own), own[-1], *np.searchsorted(own, LIMITS)] for kind, own in etas.items()),
+    )
+    figure = Figure(figsize=(4.5, 3.2), layout='constrained')
+    axes = figure.subplots()
+    for kind, own in etas.items():
+        axes.step([own[0], *own], range(len(own) + 1), where='post', label=kind)
+    axes.set(xscale='log', xlabel='η₂ (meV)', ylabel='Crystals below it', yticks=range(0, len(summaries) + 1, 5))
+    axes.legend()
+    figure.savefig(runs.work / 'papers-distances.png', dpi=110)
+
+
+if __name__ == '__main__':
+    main(__doc__, fit, schemes, distances)
