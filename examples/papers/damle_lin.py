@@ -31,7 +31,12 @@ def bands(runs: Runs) -> None:
     steps = [*np.linspace(0, 3, 19), *np.linspace(1.9, 2, 5), *np.linspace(2, 2.05, 5)[1:]]
     path = np.transpose([np.interp(steps, range(4), axis) for axis in corners.T])
     window = ('--num-wann', 8, '--window', 'erfc', '--mu', -2.5, '--sigma', 4, '--localizer', 'none')
-    graphene = runs.run('graphene', 'graphene', (12, 12, 1), '--ecutwfc', 40, *window, *runs.validation('hex', path))
+    given = runs.run('graphene', 'graphene', (12, 12, 1), '--ecutwfc', 40, *window, *runs.validation('hex', path))
+    graphene = runs.rerun(given, window=None, mu=None, sigma=None)  # the fitted window
+    for name, node in (("The paper's window", given), ('The fitted window', graphene)):
+        cone = cases.plain_bands(node)[19:, 3:5]
+        error = np.abs(cone - node.outputs.bands.dft.get_bands()[19:, 3:5]).max()
+        print(f'{name}: gap at K {1000 * np.ptp(cone[4]):.3f} meV, largest error near K {1000 * error:.1f} meV')
     fcc = np.arange(0.047, 4, 0.1), range(5), 'LΓXWΓ'
     panels = [
         ('Si', silicon, slice(None), fcc, (-13.5, 6)),
@@ -54,7 +59,6 @@ def bands(runs: Runs) -> None:
     figure.axes[0].set_ylabel('Energy from the level (eV)')
     figure.savefig(runs.work / 'papers-scdm.png', dpi=100)
     print_table(['Bands', 'Level (eV)', 'Mean error (meV)', 'Largest (meV)'], rows)
-    print(f'\nGap at K: {1000 * np.diff(cases.plain_bands(graphene)[23, 3:5])[0]:.3f} meV')
 
 
 def convergence(runs: Runs) -> None:

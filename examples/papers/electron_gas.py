@@ -19,6 +19,7 @@ from aiida_scdm.gauge.constraints import impose_windows
 from aiida_scdm.gauge.scdm import lowdin, scdm_gauge
 from aiida_scdm.gauge.spread import measure_spread
 from aiida_scdm.gauge.variational import minimize_spread
+from aiida_scdm.gauge.window import Window
 from aiida_scdm.interpolation.tight_binding import WignerSeitz, rotate_to_gauge
 
 REACH = 3  # of ξ along each axis
@@ -41,7 +42,7 @@ class Gas:
         crossed = self.neighbours.shifts[:, :, None, None, :dimension].astype(np.int8)
         self.overlaps = ((shifts[:, None] - shifts).astype(np.int8) == -crossed).all(axis=4).astype(np.complex64)
         sites = np.array(list(itertools.product((0, np.pi), repeat=dimension)))
-        self.start = scdm_gauge(np.exp(1j * self.waves @ sites.T), np.exp(-((self.energies / 2) ** 2)))
+        self.start = scdm_gauge(np.exp(1j * self.waves @ sites.T), Window('erfc', 0, 2).weights(self.energies))
 
     def minimum(self, tolerance: float) -> np.ndarray:
         arguments = self.overlaps, self.start, self.neighbours, self.mesh
@@ -83,8 +84,7 @@ def main(picture: str) -> None:
     best = line.minimum(1e-12)
     smooth = line.smoothed(best)
     for name, gas in (('all degenerate states frozen', line), ('one state frozen', Gas(1, 80, degenerate=False))):
-        start, end = impose_windows(gas.start, gas.frozen), gas.minimum(1e-10)
-        print(f'1D spread, {name}: SCDM {gas.spread(start):.3f}, minimum {gas.spread(end):.3f}')
+        print(f'1D spread, {name}: SCDM {gas.spread(gas.start):.3f}, minimum {gas.spread(gas.minimum(1e-10)):.3f}')
     print(f'1D error of the first band: minimum {line.band_error(best):.1e}, smoothed {line.band_error(smooth):.1e}')
     envelopes = {'1D': line.envelope(best), '2D, along x': plane.envelope(plane.minimum(1e-7))}
     for name, envelope in envelopes.items():

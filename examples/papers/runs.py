@@ -13,6 +13,7 @@ import numpy as np
 from aiida import orm
 from aiida.manage.configuration.settings import AiiDAConfigDir
 
+from aiida_scdm.campaign import local_codes
 from aiida_scdm.campaign.foreground import use_foreground_runner
 from aiida_scdm.campaign.profile import load_profile
 from aiida_scdm.campaign.shortcuts import take_shortcuts
@@ -49,7 +50,8 @@ class Runs:
         query = orm.QueryBuilder().append(orm.WorkChainNode, filters={'label': label, 'attributes.exit_status': 0})
         if done := query.first(flat=True):
             return done
-        builder = node.process_class.get_builder_from_result(node, {'parameters': parameters})
+        codes = local_codes(['wannier90']) if parameters.get('localizer') == 'wannier90' else None
+        builder = node.process_class.get_builder_from_result(node, {'parameters': parameters}, codes)
         builder.metadata.label = label
         new = use_foreground_runner().run_get_node(builder).node
         if not new.is_finished_ok:
