@@ -1,7 +1,7 @@
 """The models to try, from the smallest to the largest. Every rule looks at computed energies alone."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -124,7 +124,8 @@ def list_attempts(
     first = count_functions(energies, spectrum, num_orbitals, settings)
     if settings.valence_only or settings.window == 'isolated':
         return [Attempt(first, first, (Window(),) * len(energies), None, None)]
-    fitted, wide = [scdm_window(fit) for fit in fits], [wide_window(spectrum.level)] * len(fits)
+    fitted = [scdm_window(replace(fit, sigma=settings.sigma or fit.sigma)) for fit in fits]
+    wide = [wide_window(spectrum.level)] * len(fits)
     # Each rung: functions, windows, and how far above the level to freeze
     rungs = [(first, fitted if first == num_orbitals else wide, _FROZEN_REACH)]
     rungs.append((first, wide, _FROZEN_REACH + 1 if first == num_orbitals else _FROZEN_REACH - 1))

@@ -17,8 +17,8 @@ from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
 from aiida_scdm.settings import Settings
 
 BLOCH_FOLDER, START_FOLDER = 'bloch', 'start'
-# Å² a step. The bands no longer change at this point, and the spread by less than a percent.
-DEFAULT_CONVERGENCE = 1e-4
+# Å² a step, for each function. Ten times as much can stop on the plateau around a saddle point, 3% too high.
+DEFAULT_CONVERGENCE = 1.25e-6
 
 
 def main(folder: Path) -> None:
@@ -59,7 +59,7 @@ def _localize_channel(
         neighbours,
         bloch.mesh,
         frozen=frozen,
-        tolerance=settings.convergence or DEFAULT_CONVERGENCE,
+        tolerance=settings.convergence or DEFAULT_CONVERGENCE * attempt.num_wann,
         max_steps=settings.max_steps,
         progress=lambda step, spread: print(f'step {step}: {spread:.4f} Å²', flush=True),
     )
