@@ -31,7 +31,7 @@ def accuracy(runs: Runs) -> None:
     axes = figure.subplots()
     axes.semilogy(cases.SILICON_MESHES, [row[1:4] for row in rows], 'o-', label=['plain H(R)', 'transformed', 'HT'])
     axes.set(xlabel='k-points along each axis', ylabel='η₂ of silicon (meV)', xticks=cases.SILICON_MESHES)
-    axes.legend()
+    figure.legend(loc='outside upper center', ncols=3)
     figure.savefig(runs.work / 'papers-ht.png', dpi=110)
 
 
