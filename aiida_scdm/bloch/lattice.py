@@ -9,7 +9,7 @@ from aiida_scdm.arrays import IntArray, RealArray
 # In a Minkowski-reduced basis, the nearest lattice point is within one step of the rounded coordinates for all but
 # extreme shapes; two steps leave a margin.
 _STEPS = np.array(list(itertools.product(range(-2, 3), repeat=3)))
-_BATCH = 20_000
+_BATCH = 500
 
 
 def reduction_matrix(cell: RealArray) -> IntArray:

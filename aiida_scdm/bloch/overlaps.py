@@ -87,7 +87,10 @@ def compute_overlaps(
     """Return the matrix of each row of `distinct_pairs`, in single precision."""
     unit = np.lcm.reduce(unfolding.mesh)
 
-    @lru_cache(maxsize=max(_CACHE_SIZE // source(0).coefficients.nbytes, _FEWEST_KPOINTS))
+    # Only without symmetry are there enough pairs for the reading to matter.
+    budget = _CACHE_SIZE if 4 * len(unfolding.kpoints) > len(unfolding.sources) else 0
+
+    @lru_cache(maxsize=max(budget // source(0).coefficients.nbytes, _FEWEST_KPOINTS))
     def load(index: int) -> tuple[PlaneWaves, ComplexArray]:
         states = source(index)
         return states, augmentation.project(states) if augmentation else np.empty(0)

@@ -118,7 +118,7 @@ def _fourier_kernel(cell: RealArray, mesh: Mesh) -> Callable[[RealArray], RealAr
         np.add.at(terms, folded, supercell.weights.ravel() * np.exp(2j * np.pi * (supercell.vectors @ kpoint)))
         return np.fft.fftn(terms.reshape(mesh), norm='forward').real.ravel().astype(np.float32)
 
-    return lambda kpoints: np.array([row(kpoint) for kpoint in kpoints])
+    return lambda kpoints: np.fromiter(map(row, kpoints), (np.float32, np.prod(mesh)), len(kpoints))
 
 
 def _regroup(blocks: Iterable[Block], count: int) -> Iterator[Block]:

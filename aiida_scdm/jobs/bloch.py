@@ -37,10 +37,11 @@ def main(folder: Path) -> None:
     save = read_pw_save(folder / SAVE_FOLDER)
     energies = np.load(folder / ENERGIES_FILE) if (folder / ENERGIES_FILE).exists() else save.energies
     work = BlochJob(save, tuple(job['mesh']), Spectrum(**job['spectrum']), energies, job['threads'])
-    record = work.energies_only()
+    # HT comes first: it needs the most memory, which then does not add to that of the other outputs.
+    record = work.with_ht(work.energies_only(), np.load(folder / KPOINTS_FILE), job['memory'])
     if not job['ht_only']:
         record = work.with_overlaps(work.with_columns(work.with_projections(record), Settings(**job['settings'])))
-    work.with_ht(record, np.load(folder / KPOINTS_FILE), job['memory']).write(folder / RESULT_FOLDER)
+    record.write(folder / RESULT_FOLDER)
 
 
 @dataclass(frozen=True)

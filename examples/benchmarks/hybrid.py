@@ -1,4 +1,4 @@
-"""Hybrid-functional bands of silicon from a coarse mesh, against pw.x on a mesh twice as fine.
+"""Hybrid-functional bands of silicon from a coarse mesh, against pw.x on a finer one.
 
 python hybrid.py WORK --pseudos FILE
 
@@ -16,7 +16,7 @@ from measure import run_product
 from aiida_scdm.bloch.mesh import mesh_indices, mesh_kpoints
 from aiida_scdm.interpolation.distance import REACH, band_distance
 
-COARSE, FINE = (6, 6, 6), (12, 12, 12)
+COARSE, FINE = (6, 6, 6), (8, 8, 8)
 SYSTEM = {'input_dft': 'HSE', 'nqx1': 2, 'nqx2': 2, 'nqx3': 2, 'ecutfock': 20}
 
 
