@@ -13,9 +13,10 @@ from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 from aiida_scdm.calculations.planning import list_kpoints
 from aiida_scdm.settings import Settings
 from aiida_scdm.workflows import pw_inputs
-from aiida_scdm.workflows.recovery import RecoveringWorkChain
+from aiida_scdm.workflows.recovery import RecoveringWorkChain, last_job
 
 _MORE_BANDS = 1.4
+_CONJUGATE_GRADIENTS = {'ELECTRONS': {'diagonalization': 'cg', 'diago_cg_maxiter': 200}}
 
 
 class PwSteps(RecoveringWorkChain):
@@ -52,6 +53,8 @@ class PwSteps(RecoveringWorkChain):
 
     def _launch_pw(self, step: str, parameters: Any, kpoints: orm.KpointsData | None) -> ToContext:
         ctx, inputs = self.ctx, self.exposed_inputs(PwBaseWorkChain, 'scf')
+        if ctx.get('careful_diagonalization'):
+            parameters = orm.Dict(recursive_merge(parameters.get_dict(), _CONJUGATE_GRADIENTS))
         pw = dict(inputs['pw'], structure=ctx.structure, pseudos=ctx.pseudos, parameters=parameters)
         if step != 'scf':
             pw['parent_folder'] = ctx.scf_folder
@@ -70,8 +73,6 @@ class PwSteps(RecoveringWorkChain):
 
     def _nscf_parameters(self, calculation: str, num_bands: int, full_mesh: bool = False) -> orm.Dict:
         changes = self._nscf_inputs().get('parameters', orm.Dict()).get_dict()
-        if self.ctx.get('careful_diagonalization'):
-            changes = recursive_merge(changes, {'ELECTRONS': {'diagonalization': 'cg', 'diago_cg_maxiter': 200}})
         scf = self.ctx.scf_parameters.get_dict()
         return orm.Dict(pw_inputs.nscf_parameters(scf, changes, calculation, num_bands, full_mesh))
 
@@ -91,7 +92,7 @@ class PwSteps(RecoveringWorkChain):
     def inspect_scf(self) -> ExitCode | None:
         child = self.ctx.child
         if not child.is_finished_ok:
-            return self.recover('scf')
+            return None if self.handle_crashed_solver('scf') else self.recover('scf')
         self.ctx.scf_folder = child.outputs.remote_folder
         if self.ctx.hybrid:
             self.ctx.nscf = child
@@ -136,7 +137,7 @@ class PwSteps(RecoveringWorkChain):
         if self.ctx.scf_folder.is_empty and self.remedy(step, 'the folder of the scf is gone', 'looking for it', {}, 1):
             self.handle_cleaned_parent()
             return None
-        return self.recover(step)
+        return None if self.handle_crashed_solver(step) else self.recover(step)
 
     def _folder_exists(self, folder: orm.RemoteData, step: str) -> bool:
         """Say whether a step's folder is still there. The cache also returns calculations whose folder is not."""
@@ -174,6 +175,15 @@ class PwSteps(RecoveringWorkChain):
             self.warn(f'pw.x left some eigenvalues of the {step} run unconverged, also with conjugate gradients.')
             return False
         self.report(f'{step}: some bands did not converge; running it again with conjugate gradients')
+        self.ctx.careful_diagonalization = True
+        return True
+
+    def handle_crashed_solver(self, step: str) -> bool:
+        """Some BLAS builds crash on Davidson's matrices of certain sizes, and would do so again."""
+        job = last_job(self.ctx.child)
+        if self.ctx.get('careful_diagonalization') or not job or 'SIGSEGV' not in (job.get_scheduler_stderr() or ''):
+            return False
+        self.report(f'{step}: pw.x crashed; running it again with conjugate gradients')
         self.ctx.careful_diagonalization = True
         return True
 

@@ -36,7 +36,7 @@ def main() -> None:
     silicon = Path(__file__).with_name('crystals') / 'Si.xsf'
     summary, _ = run_product(silicon, work / 'coarse', '--mesh', *COARSE, '--tolerance', 15, *options)
     # On its own mesh, HT returns pw.x's eigenvalues.
-    run_product(silicon, work / 'fine', '--mesh', *FINE, '--ht-only', '--num-bands', 12, *options)
+    run_product(silicon, work / 'fine', '--mesh', *FINE, '--ht-only', *options)
     bands, reference = np.load(work / 'coarse/result/bands.npz'), np.load(work / 'fine/result/bands.npz')['ht']
     for kind in ('ht', 'wannier', 'tight_binding'):
         distance = band_distance(bands[kind], reference, summary['level'] + REACH)

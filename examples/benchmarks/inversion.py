@@ -1,4 +1,4 @@
-"""The inverted gap of Bi₂Se₃: at Γ alone, the valence band is more of bismuth than the conduction band is.
+"""The inverted gap of Bi₂Se₃: around Γ, the valence band is more of bismuth than the conduction band is.
 
 python inversion.py WORK --pseudos FOLDER        other options go to `aiida-scdm run`
 """

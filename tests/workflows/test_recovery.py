@@ -43,13 +43,14 @@ def test_memory_interruption_and_unconverged_bands(ht_builder, launch, tmp_path)
     assert node.outputs.bloch.creator.inputs.save_memory
 
 
-def test_time_limit(ht_builder, launch, tmp_path, monkeypatch):
+def test_time_limit_and_a_crashing_solver(ht_builder, launch, tmp_path, monkeypatch):
     from aiida.engine import CalcJob
 
     def parse_output(self, detailed_job_info, stdout, stderr):  # as Slurm's plugin does
         return CalcJob.exit_codes.ERROR_SCHEDULER_OUT_OF_WALLTIME if 'TIME LIMIT' in stderr else None
 
     monkeypatch.setattr('aiida.schedulers.plugins.direct.DirectScheduler.parse_output', parse_output)
+    ht_builder.scf.pw.metadata.options.prepend_text = 'grep -q "\'cg\'" aiida.in || { echo SIGSEGV >&2; exit 139; }'
     ht_builder.bloch.metadata.options.max_wallclock_seconds = 600
     ht_builder.bloch.metadata.options.prepend_text = once(tmp_path / 'a', 'echo "DUE TO TIME LIMIT" >&2; exit 1')
     assert launch(ht_builder)[0].outputs.bloch.creator.get_option('max_wallclock_seconds') == 1200
