@@ -17,7 +17,7 @@ from aiida_scdm.bloch.mesh import mesh_indices, mesh_kpoints
 from aiida_scdm.interpolation.distance import REACH, band_distance
 
 COARSE, FINE = (6, 6, 6), (8, 8, 8)
-SYSTEM = {'input_dft': 'HSE', 'nqx1': 2, 'nqx2': 2, 'nqx3': 2, 'ecutfock': 20}
+SYSTEM = {'input_dft': 'HSE', 'nqx1': 2, 'nqx2': 2, 'nqx3': 2}
 
 
 def main() -> None:
@@ -29,7 +29,8 @@ def main() -> None:
     work.mkdir(parents=True)
     off_mesh = mesh_kpoints(FINE)[mesh_indices(mesh_kpoints(FINE), COARSE) < 0]
     np.savetxt(work / 'kpoints.txt', np.random.default_rng(0).permutation(off_mesh)[:40])
-    parameters = {'SYSTEM': SYSTEM, 'ELECTRONS': {'conv_thr': 1e-6}}
+    # On the fine mesh, pw.x's estimate of its exchange error stalls at 6e-5 Ry.
+    parameters = {'SYSTEM': SYSTEM, 'ELECTRONS': {'conv_thr': 7e-5}}
     (work / 'hse.yaml').write_text(yaml.safe_dump({'scf': {'pw': {'parameters': parameters}}}))
     options = ['--pseudos', arguments.pseudos.resolve(), '--ecutwfc', 16, '--cores', 1]
     options += ['--overrides', work / 'hse.yaml', '--kpoints', work / 'kpoints.txt']
