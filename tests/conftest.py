@@ -23,8 +23,8 @@ def profile():
     """A temporary profile, in which `aiida.engine.run` needs no daemon."""
     from aiida.manage import get_manager
 
-    from aiida_scdm.campaign.foreground import use_foreground_runner
-    from aiida_scdm.campaign.profile import load_profile
+    from aiida_scdm.launch.foreground import use_foreground_runner
+    from aiida_scdm.launch.profile import load_profile
 
     loaded = load_profile()
     runner = use_foreground_runner()
@@ -34,7 +34,7 @@ def profile():
 
 @pytest.fixture(scope='session')
 def localhost(profile):
-    from aiida_scdm.campaign.profile import load_computer
+    from aiida_scdm.launch.profile import load_computer
 
     return load_computer()
 
@@ -42,7 +42,7 @@ def localhost(profile):
 @pytest.fixture(scope='session')
 def codes(localhost):
     """The codes of all roles."""
-    from aiida_scdm.campaign.codes import PROGRAMS, load_codes
+    from aiida_scdm.launch.codes import PROGRAMS, load_codes
 
     return load_codes(localhost, PROGRAMS)
 
@@ -50,7 +50,7 @@ def codes(localhost):
 @pytest.fixture
 def options(codes):
     """`metadata.options` for one core."""
-    from aiida_scdm.campaign.resources import job_options
+    from aiida_scdm.launch.resources import job_options
 
     return job_options(codes['pw'], 1)
 

@@ -12,9 +12,11 @@ LAYERS = [
     {'arrays', 'errors', 'settings', 'citations', '__init__'},
     {'bloch', 'gauge', 'interpolation'},
     {'formats'},
+    {'seedname'},
     {'jobs'},
     {'data', 'calculations', 'parsers'},
     {'workflows'},
+    {'launch'},
     {'campaign'},
     {'cli'},
 ]

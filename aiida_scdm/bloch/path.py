@@ -3,8 +3,8 @@
 import numpy as np
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.bloch.crystal import vacuum_axes
 from aiida_scdm.bloch.lattice import reduction_matrix
+from aiida_scdm.bloch.vacuum import vacuum_axes
 
 NUM_PATH_POINTS = 100
 

@@ -8,8 +8,8 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_scdm.bloch.alignment import align
-from aiida_scdm.bloch.crystal import choose_mesh
 from aiida_scdm.bloch.mesh import mesh_kpoints
+from aiida_scdm.bloch.mesh_choice import choose_mesh
 from aiida_scdm.bloch.path import band_path
 from aiida_scdm.bloch.projections import scalar_orbitals
 from aiida_scdm.bloch.pseudo import Pseudo

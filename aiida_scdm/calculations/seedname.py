@@ -11,7 +11,8 @@ from aiida.engine import CalcJobProcessSpec
 
 from aiida_scdm.calculations.job import ScdmJob
 from aiida_scdm.errors import InputError
-from aiida_scdm.jobs.seedname_options import INPUT_FOLDER, OUTPUT_FOLDER, SeednameOptions
+from aiida_scdm.jobs.seedname import INPUT_FOLDER, OUTPUT_FOLDER
+from aiida_scdm.seedname.options import SeednameOptions
 
 
 class SeednameCalculation(ScdmJob):

@@ -12,7 +12,7 @@ from aiida.engine import CalcJob, CalcJobProcessSpec
 
 from aiida_scdm.calculations.seedname import check_input_folders
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.columns import format_table
+from aiida_scdm.formats.number_tables import format_table
 from aiida_scdm.formats.wannier90.keywords import format_win
 
 SEEDNAME = 'aiida'

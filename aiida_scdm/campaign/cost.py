@@ -6,7 +6,7 @@ import numpy as np
 from aiida_quantumespresso.common.types import SpinType
 
 from aiida_scdm.bloch.primitive import count_rotations
-from aiida_scdm.campaign.builders import Draft
+from aiida_scdm.launch.builders import Draft
 
 _BOHR = 0.52918
 # pw.x took 0.5e-6 to 1.4e-6 s an operation on the benchmark crystals, and our jobs add about half of that.

@@ -10,11 +10,11 @@ from aiida.brokers.zeromq.broker import ZeromqBroker
 from aiida.engine.daemon import client as daemon_client
 from aiida.manage import get_manager
 
-from aiida_scdm.campaign.codes import script_folders
 from aiida_scdm.campaign.feeder import ensure_feeder
-from aiida_scdm.campaign.profile import exclusive
-from aiida_scdm.campaign.records import MAX_ACTIVE, campaigns, count_unfinished
+from aiida_scdm.campaign.groups import MAX_ACTIVE, campaigns, count_unfinished
 from aiida_scdm.errors import InputError, ScdmError
+from aiida_scdm.launch.codes import script_folders
+from aiida_scdm.launch.profile import exclusive
 
 _SLOTS_A_CRYSTAL = 4  # our workchain, a PwBaseWorkChain, a job, and one to spare; without a free slot all would wait
 _START_TIMEOUT = 120

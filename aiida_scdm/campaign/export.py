@@ -9,12 +9,13 @@ from aiida import orm
 from tqdm import tqdm
 
 from aiida_scdm.campaign.entries import referenced_nodes
-from aiida_scdm.campaign.records import Record, Target
-from aiida_scdm.campaign.results import write_result
+from aiida_scdm.campaign.groups import Target
+from aiida_scdm.campaign.records import Record
 from aiida_scdm.campaign.rows import as_csv_text
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.folder import check_writable
 from aiida_scdm.formats.text import atomic_path, write_text
+from aiida_scdm.launch.results import write_result
 
 
 def export_files(target: Target, records: Sequence[Record], out: Path) -> int:

@@ -11,8 +11,8 @@ from aiida.common.exceptions import NotExistent
 from aiida.engine import Process, submit
 
 from aiida_scdm.campaign.entries import add_refusal, start_entry
-from aiida_scdm.campaign.profile import exclusive
-from aiida_scdm.campaign.records import ACTIVE, FEEDER, KEY, MAX_ACTIVE, count_active, entries_in
+from aiida_scdm.campaign.groups import ACTIVE, FEEDER, KEY, MAX_ACTIVE, count_active, entries_in
+from aiida_scdm.launch.profile import exclusive
 
 _INTERVAL = 2.0  # seconds between looks at the campaign, at least
 _BUSY_SHARE = 0.02  # of the worker's time that the looks may take, however large the campaign

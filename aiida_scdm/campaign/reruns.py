@@ -7,19 +7,21 @@ from aiida import orm
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 from tqdm import tqdm
 
-from aiida_scdm.campaign.builders import recipe_codes
-from aiida_scdm.campaign.codes import PROGRAMS, load_codes, needed_roles
 from aiida_scdm.campaign.daemon import check_broker, keep_going
 from aiida_scdm.campaign.entries import add_waiting
-from aiida_scdm.campaign.inputs import kpoints_node, mesh_node
-from aiida_scdm.campaign.profile import exclusive, load_profile
-from aiida_scdm.campaign.pseudos import Pseudos, complete_cutoffs
-from aiida_scdm.campaign.recipe import Recipe
-from aiida_scdm.campaign.records import FORMULA, KEY, NOTES, PREVIOUS, Record, Target, find_campaign
-from aiida_scdm.campaign.resources import recipe_options
+from aiida_scdm.campaign.groups import KEY, PREVIOUS, Target, find_campaign
+from aiida_scdm.campaign.records import Record
 from aiida_scdm.campaign.selection import Selection
 from aiida_scdm.campaign.submission import Submission, set_max_active
 from aiida_scdm.errors import InputError
+from aiida_scdm.launch.builders import recipe_codes
+from aiida_scdm.launch.codes import PROGRAMS, load_codes, needed_roles
+from aiida_scdm.launch.inputs import kpoints_node, mesh_node
+from aiida_scdm.launch.profile import exclusive, load_profile
+from aiida_scdm.launch.pseudos import Pseudos, complete_cutoffs
+from aiida_scdm.launch.recipe import Recipe
+from aiida_scdm.launch.resources import recipe_options
+from aiida_scdm.launch.results import FORMULA, NOTES
 from aiida_scdm.settings import Settings
 
 

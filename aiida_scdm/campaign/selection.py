@@ -9,9 +9,10 @@ from typing import Any
 from aiida import orm
 from aiida.common.exceptions import MultipleObjectsError, NotExistent
 
-from aiida_scdm.campaign.profile import load_profile
-from aiida_scdm.campaign.records import STATES, Record, Target, load_target, read_records, runs_in
+from aiida_scdm.campaign.groups import Target, load_target, runs_in
+from aiida_scdm.campaign.records import STATES, Record, read_records
 from aiida_scdm.errors import InputError
+from aiida_scdm.launch.profile import load_profile
 
 
 @dataclass(frozen=True, kw_only=True)

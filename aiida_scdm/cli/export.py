@@ -28,9 +28,9 @@ def export(name: str, out: Path | None, archive: Path | None, profile: str | Non
         raise InputError('Say what to write: --out FOLDER, --archive FILE, or both.')
     with quick_start():
         from aiida_scdm.campaign.export import export_archive, export_files
-        from aiida_scdm.campaign.profile import load_profile
-        from aiida_scdm.campaign.records import load_target
+        from aiida_scdm.campaign.groups import load_target
         from aiida_scdm.campaign.selection import Selection
+        from aiida_scdm.launch.profile import load_profile
 
     load_profile(profile, create=False)
     target, selection = load_target(name), Selection(**filters)

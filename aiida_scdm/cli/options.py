@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import click
 
-from aiida_scdm.campaign.recipe import Recipe
 from aiida_scdm.errors import InputError
+from aiida_scdm.launch.recipe import Recipe
 from aiida_scdm.settings import Settings
 
 Decorator = Callable[[Any], Any]

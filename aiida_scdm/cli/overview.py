@@ -11,10 +11,11 @@ from tqdm import tqdm
 
 from aiida_scdm.campaign.daemon import daemon_is_running
 from aiida_scdm.campaign.feeder import active_feeder
-from aiida_scdm.campaign.records import STATES, Record, Target, count_unfinished, entries_in, load_target, read_records
-from aiida_scdm.campaign.steps import current_step
+from aiida_scdm.campaign.groups import Target, count_unfinished, entries_in, load_target
+from aiida_scdm.campaign.records import STATES, Record, read_records
 from aiida_scdm.cli.tables import table
 from aiida_scdm.formats.text import printable
+from aiida_scdm.launch.steps import current_step
 
 _LISTED = 10
 

@@ -15,11 +15,11 @@ from aiida.common import LinkType
 from aiida.engine import ProcessBuilder
 from aiida.manage import get_manager
 
-from aiida_scdm.campaign.foreground import run_here
 from aiida_scdm.campaign.records import failure_cause
-from aiida_scdm.campaign.steps import job_progress, step_name
 from aiida_scdm.cli.tables import result_table
 from aiida_scdm.errors import InputError, ScdmError
+from aiida_scdm.launch.foreground import run_here
+from aiida_scdm.launch.steps import job_progress, step_name
 
 _QUIET_INTERVAL = 30  # seconds between lines of progress, where the output is no terminal
 
@@ -27,7 +27,7 @@ _QUIET_INTERVAL = 30  # seconds between lines of progress, where the output is n
 def run_and_write(
     builder: ProcessBuilder, extras: Mapping[str, Any], out: Path | None, groups: Sequence[orm.Group] = ()
 ) -> None:
-    from aiida_scdm.campaign.results import summary_of, write_result
+    from aiida_scdm.launch.results import summary_of, write_result
 
     with _Progress() as progress:
         node = run_here(builder, extras, groups, progress.follow)

@@ -26,11 +26,11 @@ def report(name: str, as_json: bool, as_csv: bool, html: Path | None, profile: s
     if as_json and as_csv:
         raise InputError('Only one form can be printed. Leave out --json or --csv.')
     with quick_start():
-        from aiida_scdm.campaign.profile import load_profile
         from aiida_scdm.campaign.rows import as_csv_text, short_row
         from aiida_scdm.campaign.selection import Selection, query_campaign
         from aiida_scdm.cli.tables import table
         from aiida_scdm.formats.text import write_text
+        from aiida_scdm.launch.profile import load_profile
 
     load_profile(profile, create=False)
     records = query_campaign(name, Selection(**filters))

@@ -30,15 +30,15 @@ def rerun(
     with quick_start():
         from aiida import orm
 
-        from aiida_scdm.campaign.foreground import use_foreground_runner
-        from aiida_scdm.campaign.profile import load_profile
-        from aiida_scdm.campaign.records import campaigns_of, load_target
+        from aiida_scdm.campaign.groups import campaigns_of, load_target
         from aiida_scdm.campaign.reruns import Rebuilders, rerun_campaign, rerun_extras, rerunnable
         from aiida_scdm.campaign.selection import Selection
-        from aiida_scdm.campaign.shortcuts import take_shortcuts
         from aiida_scdm.cli.overview import follow_campaign
         from aiida_scdm.cli.progress import run_and_write
         from aiida_scdm.formats.folder import check_writable
+        from aiida_scdm.launch.foreground import use_foreground_runner
+        from aiida_scdm.launch.profile import load_profile
+        from aiida_scdm.launch.shortcuts import take_shortcuts
 
     load_profile(profile, create=False)
     target, selection = load_target(name), Selection(**take(Selection, options))

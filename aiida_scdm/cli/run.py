@@ -32,17 +32,17 @@ def run(structure: Path, out: Path | None, profile: str | None, **options: Any) 
     out = out or Path(re.sub(r'\.\w+(\.(gz|bz2|xz))?$', '', structure.name) + '-scdm')
     check_writable(out)
     with quick_start():
-        from aiida_scdm.formats.structure import read_structure
+        from aiida_scdm.formats.structures.reader import read_structure
         from aiida_scdm.formats.text import printable
 
         crystal = read_structure(structure)
 
-        from aiida_scdm.campaign.builders import Builders
-        from aiida_scdm.campaign.foreground import use_foreground_runner
-        from aiida_scdm.campaign.profile import load_profile
-        from aiida_scdm.campaign.records import FORMULA, NOTES
-        from aiida_scdm.campaign.shortcuts import take_shortcuts
         from aiida_scdm.cli.progress import run_and_write
+        from aiida_scdm.launch.builders import Builders
+        from aiida_scdm.launch.foreground import use_foreground_runner
+        from aiida_scdm.launch.profile import load_profile
+        from aiida_scdm.launch.results import FORMULA, NOTES
+        from aiida_scdm.launch.shortcuts import take_shortcuts
 
         load_profile(profile)
         use_foreground_runner()

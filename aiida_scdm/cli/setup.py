@@ -2,9 +2,9 @@
 
 import click
 
-from aiida_scdm.campaign.recipe import Recipe
 from aiida_scdm.cli.options import profile_option
 from aiida_scdm.cli.startup import quick_start
+from aiida_scdm.launch.recipe import Recipe
 
 _MISSING = {
     'job': 'Only --route standard runs without it. Install this package there, and give --job.',
@@ -33,10 +33,10 @@ def setup(
     COMPUTER is the label of a computer from `verdi computer setup` and `verdi computer configure`.
     """
     with quick_start():
-        from aiida_scdm.campaign.codes import PROGRAMS
-        from aiida_scdm.campaign.foreground import use_foreground_runner
-        from aiida_scdm.campaign.profile import load_computer, load_profile
-        from aiida_scdm.campaign.setup import check_program, locate_programs
+        from aiida_scdm.launch.codes import PROGRAMS
+        from aiida_scdm.launch.foreground import use_foreground_runner
+        from aiida_scdm.launch.profile import load_computer, load_profile
+        from aiida_scdm.launch.setup import check_program, locate_programs
 
     load_profile(profile)
     use_foreground_runner()

@@ -15,9 +15,9 @@ def status(name: str | None, profile: str | None) -> None:
     Without NAME, show every campaign.
     """
     with quick_start():
-        from aiida_scdm.campaign.profile import load_profile
-        from aiida_scdm.campaign.records import campaigns, load_target
+        from aiida_scdm.campaign.groups import campaigns, load_target
         from aiida_scdm.cli.overview import overview
+        from aiida_scdm.launch.profile import load_profile
 
     load_profile(profile, create=False)
     targets = campaigns() if name is None else [load_target(name)]

@@ -10,7 +10,7 @@ from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.errors import InputError
 
 if TYPE_CHECKING:
-    from aiida_scdm.campaign.builders import Draft
+    from aiida_scdm.launch.builders import Draft
 
 _LISTED = 20
 
@@ -40,9 +40,9 @@ def submit(
     """
     recipe = take_recipe(options)
     with quick_start():
-        from aiida_scdm.campaign.profile import load_profile
         from aiida_scdm.campaign.submission import submit_campaign
         from aiida_scdm.cli.overview import follow_campaign
+        from aiida_scdm.launch.profile import load_profile
 
     load_profile(profile)
     result = submit_campaign(sources, campaign, recipe, optimade_filter=query, max_active=max_active, dry_run=dry_run)

@@ -2,12 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
+from aiida_scdm.arrays import ComplexArray, IntArray, Mesh, RealArray
 from aiida_scdm.bloch.mesh import mesh_addresses
 from aiida_scdm.errors import InputError
 
@@ -24,6 +24,24 @@ class GridFunction:
     steps: RealArray
     centre: RealArray
     imaginary_share: float  # of the norm, left out of `values`
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The atoms of a cell."""
+
+    cell: RealArray
+    symbols: Sequence[str]  # may carry tags, as in Fe1
+    positions: RealArray  # Cartesian
+
+    def atoms_in(self, function: GridFunction) -> tuple[IntArray, RealArray]:
+        """Return the indices and positions of the atoms' images in a function's box."""
+        inverse = np.linalg.inv(self.cell)
+        size = np.rint(np.diag(function.steps @ inverse) * function.values.shape).astype(int)
+        cells = np.array(list(itertools.product(*map(range, size))))
+        fractions = ((self.positions - function.origin) @ inverse + 1e-6) % 1 - 1e-6
+        positions = (fractions[:, None] + cells).reshape(-1, 3) @ self.cell + function.origin
+        return np.repeat(np.arange(len(fractions)), len(cells)), positions
 
 
 def functions_on_grids(

@@ -10,8 +10,8 @@ from aiida_scdm.arrays import ComplexArray, RealArray
 from aiida_scdm.bloch.unfolding import Unfolding
 from aiida_scdm.formats.pw_save import PwSave, read_pw_save
 from aiida_scdm.formats.records import GaugeRecord
-from aiida_scdm.formats.volumetric import Crystal, write_functions
-from aiida_scdm.gauge.real_space import functions_on_grids
+from aiida_scdm.formats.volumetric import write_functions
+from aiida_scdm.gauge.real_space import Sites, functions_on_grids
 from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
 from aiida_scdm.jobs.bloch import SAVE_FOLDER
 
@@ -30,8 +30,8 @@ def main(folder: Path) -> None:
     for channel, spin in enumerate(('_up', '_down') if len(record.gauge) == 2 else ('',)):
         states = _wannier_states(save, unfolding, channel, job['num_excluded'], record.gauge[channel])
         functions = dict(enumerate(functions_on_grids(states, record.centres[channel], cell, tuple(supercell))))
-        crystal = Crystal(cell, symbols, save.crystal.positions @ cell)
-        warnings += write_functions(partial / f'function{spin}', partial / f'functions{spin}.png', functions, crystal)
+        sites = Sites(cell, symbols, save.crystal.positions @ cell)
+        warnings += write_functions(partial / f'function{spin}', partial / f'functions{spin}.png', functions, sites)
     (partial / WARNINGS_FILE).write_text(json.dumps(warnings))
     partial.rename(folder / RESULT_FOLDER)
 

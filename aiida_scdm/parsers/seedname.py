@@ -6,7 +6,7 @@ from pathlib import Path
 from aiida import orm
 from aiida.engine import ExitCode
 
-from aiida_scdm.jobs.seedname_options import SUMMARY_FILE
+from aiida_scdm.jobs.seedname import SUMMARY_FILE
 from aiida_scdm.parsers.job import JobParser
 
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from measure import run_product
 
-from aiida_scdm.bloch.crystal import vacuum_axes
-from aiida_scdm.formats.structure import read_structure
+from aiida_scdm.bloch.vacuum import vacuum_axes
+from aiida_scdm.formats.structures.reader import read_structure
 
 KINDS = ('ht', 'wannier', 'tight_binding')
 

@@ -32,8 +32,8 @@ def store_campaign(size):
     from aiida.manage import get_manager
     from aiida.orm.entities import EntityTypes
 
-    from aiida_scdm.campaign.profile import load_profile
-    from aiida_scdm.campaign.records import WORKCHAINS
+    from aiida_scdm.campaign.groups import WORKCHAINS
+    from aiida_scdm.launch.profile import load_profile
 
     load_profile()
     storage, user = get_manager().get_profile_storage(), orm.User.collection.get_default().pk

@@ -13,7 +13,7 @@ from measure import Cost, measure
 
 from aiida_scdm.bloch.mesh import mesh_kpoints
 from aiida_scdm.formats.pw_save import read_pw_save
-from aiida_scdm.formats.structure import read_structure
+from aiida_scdm.formats.structures.reader import read_structure
 from aiida_scdm.gauge.window import fit_projectability, scdm_window
 
 

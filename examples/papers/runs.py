@@ -14,10 +14,10 @@ from aiida import orm
 from aiida.manage.configuration.settings import AiiDAConfigDir
 
 from aiida_scdm.campaign import local_codes
-from aiida_scdm.campaign.foreground import use_foreground_runner
-from aiida_scdm.campaign.profile import load_profile
-from aiida_scdm.campaign.shortcuts import take_shortcuts
 from aiida_scdm.cli import main as aiida_scdm
+from aiida_scdm.launch.foreground import use_foreground_runner
+from aiida_scdm.launch.profile import load_profile
+from aiida_scdm.launch.shortcuts import take_shortcuts
 
 HERE = Path(__file__).resolve().parent
 # The papers fix the model, so there is one try, whatever its error.

@@ -46,7 +46,7 @@ def test_a_users_profile_computer_and_code_are_used_as_they_are(tmp_path):
 
 
 def test_one_core_runs_without_mpi(codes):
-    from aiida_scdm.campaign.resources import job_options
+    from aiida_scdm.launch.resources import job_options
 
     cores = os.sched_getaffinity(0)
     try:
@@ -61,7 +61,7 @@ def test_one_core_runs_without_mpi(codes):
 
 def test_setup_tries_each_program_and_hides_one_that_fails(codes, localhost, tmp_path):
     from aiida_scdm.campaign import Recipe, local_codes
-    from aiida_scdm.campaign.setup import check_program, locate_programs
+    from aiida_scdm.launch.setup import check_program, locate_programs
 
     found = locate_programs(localhost, {'job': str(codes['job'].filepath_executable)}, 'echo a module is loaded')
     assert found == {role: str(code.filepath_executable) for role, code in codes.items()}

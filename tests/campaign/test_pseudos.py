@@ -21,7 +21,7 @@ DOJO = 'PseudoDojo/0.4/PBE/SR/standard/upf'
 
 @pytest.fixture
 def choose(profile):
-    from aiida_scdm.campaign.pseudos import Pseudos
+    from aiida_scdm.launch.pseudos import Pseudos
 
     return lambda *sources, stringency='low': Pseudos(list(map(str, sources)), stringency)
 

@@ -13,7 +13,8 @@ def runs(profile, codes, pseudo):
     from aiida.common import LinkType
 
     from aiida_scdm.campaign.entries import add_refusal
-    from aiida_scdm.campaign.records import FORMULA, PREVIOUS, WORKCHAINS
+    from aiida_scdm.campaign.groups import PREVIOUS, WORKCHAINS
+    from aiida_scdm.launch.results import FORMULA
 
     group, nodes = orm.Group('synthetic').store(), {}
 
@@ -76,7 +77,7 @@ def test_a_run_is_found_by_pk_or_uuid_and_a_name_is_no_pattern(runs):
 
 
 def test_failures_are_grouped_by_cause(runs):
-    from aiida_scdm.campaign.records import load_target
+    from aiida_scdm.campaign.groups import load_target
     from aiida_scdm.cli.overview import overview
 
     text = overview(load_target('synthetic'))
@@ -86,7 +87,7 @@ def test_failures_are_grouped_by_cause(runs):
 
 def test_a_rerun_without_a_change_takes_only_failures(runs):
     from aiida_scdm.campaign import Recipe, Selection
-    from aiida_scdm.campaign.records import load_target
+    from aiida_scdm.campaign.groups import load_target
     from aiida_scdm.campaign.reruns import rerunnable
 
     group = load_target('synthetic')

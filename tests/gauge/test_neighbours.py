@@ -9,7 +9,7 @@ from wannier90.seeds import FCC, run
 from aiida_scdm.bloch.mesh import mesh_kpoints, reciprocal_cell
 from aiida_scdm.bloch.neighbours import find_neighbours, weigh_steps
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.columns import format_table
+from aiida_scdm.formats.number_tables import format_table
 from aiida_scdm.formats.wannier90.keywords import format_win
 from aiida_scdm.formats.wannier90.shells import shell_keywords
 

@@ -12,7 +12,7 @@ from aiida_quantumespresso.common.types import SpinType
 from ase.io.cube import read_cube
 from ase.units import Bohr
 
-from aiida_scdm.campaign.resources import job_options
+from aiida_scdm.launch.resources import job_options
 
 BOND = 5.431 * np.sqrt(3) / 4
 

@@ -12,7 +12,7 @@ from ase.io import write
 
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.kpoints import read_kpoints
-from aiida_scdm.formats.structure import MAX_FILE_SIZE, read_structure
+from aiida_scdm.formats.structures.reader import MAX_FILE_SIZE, read_structure
 
 CRYSTALS = Path(__file__).parent / 'crystals'
 BOHR = 0.529177210903

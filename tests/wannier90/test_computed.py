@@ -15,8 +15,8 @@ from aiida_scdm.formats.wannier90.win import read_win
 from aiida_scdm.gauge.opf import optimize_projections
 from aiida_scdm.gauge.orbitals import Orbitals
 from aiida_scdm.gauge.spread import measure_spread
-from aiida_scdm.jobs.seedname_inputs import read_inputs
-from aiida_scdm.jobs.seedname_options import SeednameOptions
+from aiida_scdm.seedname.inputs import read_inputs
+from aiida_scdm.seedname.options import SeednameOptions
 
 CONVERGED = {'num_iter': 2000, 'conv_tol': 1e-10, 'conv_window': 5}
 

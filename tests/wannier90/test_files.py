@@ -14,7 +14,7 @@ from wannier90.seeds import EXAMPLES, edit, example, refusal, wannierize
 
 from aiida_scdm.bloch.mesh import mesh_kpoints
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.columns import format_table
+from aiida_scdm.formats.number_tables import format_table
 from aiida_scdm.formats.wannier90.projections import trial_orbitals
 from aiida_scdm.formats.wannier90.win import read_win
 

@@ -8,7 +8,7 @@ def builder_for(codes, pseudo, silicon):
     from aiida import orm
     from aiida.plugins import WorkflowFactory
 
-    from aiida_scdm.campaign.resources import job_options
+    from aiida_scdm.launch.resources import job_options
 
     def build(structure=silicon, file='Si.pz-vbc.UPF', mesh=(3, 3, 3), cutoff=10.0, kpoints=None, **more):
         name, spin = more.pop('workflow', 'scdm.wannierize'), more.pop('spin', {})

@@ -10,7 +10,7 @@ import numpy as np
 from aiida_scdm.arrays import ComplexArray, RealArray, dagger
 from aiida_scdm.bloch.neighbours import Neighbours, link_neighbours, weigh_steps
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.columns import format_lines, format_table
+from aiida_scdm.formats.number_tables import format_lines, format_table
 from aiida_scdm.formats.text import COMPRESSED_SUFFIXES, atomic_path, read_text, write_text
 from aiida_scdm.formats.wannier90.models import COMMENT
 from aiida_scdm.formats.wannier90.win import Win

@@ -7,7 +7,7 @@ import numpy as np
 
 from aiida_scdm import __version__
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
-from aiida_scdm.formats.columns import format_lines, format_table, format_wrapped
+from aiida_scdm.formats.number_tables import format_lines, format_table, format_wrapped
 from aiida_scdm.formats.text import atomic_path, write_text
 from aiida_scdm.interpolation.tight_binding import TightBinding
 

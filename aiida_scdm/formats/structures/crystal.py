@@ -9,8 +9,8 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.bloch.crystal import vacuum_axes
 from aiida_scdm.bloch.lattice import nearest_translations, reduction_matrix
+from aiida_scdm.bloch.vacuum import vacuum_axes
 from aiida_scdm.errors import InputError
 
 MAX_ATOMS = 200

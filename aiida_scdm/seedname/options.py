@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 from aiida_scdm.errors import InputError
 
-# Of the calculation job
-INPUT_FOLDER, OUTPUT_FOLDER, SUMMARY_FILE = 'input', 'output', 'summary.json'
 CHOICES = {
     'method': ('projections', 'opf', 'scdm'),
     'localizer': ('variational', 'two-step', 'none'),

@@ -7,8 +7,8 @@ from aiida import orm
 from aiida_pseudo.data.pseudo import UpfData
 from aiida_pseudo.groups.family import PseudoDojoConfiguration, PseudoDojoFamily, PseudoPotentialFamily
 
-from aiida_scdm.campaign.profile import exclusive
 from aiida_scdm.errors import InputError
+from aiida_scdm.launch.profile import exclusive
 
 _TIMEOUT = 4  # seconds, for the first answer
 _REMEDY = 'Pass --pseudos with a folder of UPF files, the files themselves, or a family from `aiida-pseudo list`.'

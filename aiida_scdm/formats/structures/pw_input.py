@@ -7,7 +7,7 @@ import numpy as np
 
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.crystal import Crystal, check_size, element_of
+from aiida_scdm.formats.structures.crystal import Crystal, check_size, element_of
 
 _LATTICE_KEYS = re.compile(r'ibrav|celldm\(\d\)|[abc]|cos(ab|ac|bc)')
 _PHYSICS_KEYS = re.compile(r'input_dft|lda_plus_u|lspinorb|tot_charge|tot_magnetization|vdw_corr|assume_isolated')

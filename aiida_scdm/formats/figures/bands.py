@@ -1,21 +1,19 @@
-"""The pictures of a result: bands over their reference, and the projectability with its fit."""
+"""The bands over their reference, and their errors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.formats.band_axis import BandAxis, energy_range
-from aiida_scdm.gauge.window import Window
+from aiida_scdm.formats.figures.band_axis import BandAxis, energy_range
+from aiida_scdm.formats.figures.frame import SPINS, finish, new_figure
+from aiida_scdm.interpolation.distance import REACH
 
 _COLOURS = {'dft': '#b8b8b8', 'ht': '#009e73', 'wannier': '#0072b2', 'tight_binding': '#d55e00'}
 _NAMES = {'dft': 'pw.x', 'ht': 'HT', 'wannier': 'Wannier', 'tight_binding': 'tight binding'}
-_SPINS = ('spin up', 'spin down')
-_JUDGED_UP_TO = 2.0  # eV above the level, as in η₂
 _SMALLEST_ERROR = 0.01  # meV
 
 
@@ -25,7 +23,7 @@ def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summa
     kinds = [kind for kind in _COLOURS if kind in bands]
     compared = [kind for kind in kinds if kind != reference] if reference else []
     channels = len(bands[kinds[0]])
-    figure = _figure(7.5 if channels == 1 else 12, 7.5)
+    figure = new_figure(7.5 if channels == 1 else 12, 7.5)
     panels = figure.subplots(
         1 + bool(compared),
         channels,
@@ -45,7 +43,7 @@ def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summa
             _plot(above, axis, bands[kind][channel] - level, label=label, **style)
         _mark_trust(above, summary, kinds, top)
         above.axhline(0, color='black', lw=0.5, ls=':')
-        above.set(ylim=(bottom, top), title=_SPINS[channel] if channels == 2 else '')
+        above.set(ylim=(bottom, top), title=SPINS[channel] if channels == 2 else '')
         for kind in compared:
             errors = _largest_errors(bands[kind][channel] - level, bands[str(reference)][channel] - level)
             _plot(below[0], axis, errors[:, None], color=_COLOURS[kind], lw=1.0)
@@ -54,7 +52,7 @@ def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summa
                 panel.axvline(position, color='#dddddd', lw=0.7, zorder=0)
     panels[0, 0].set_ylabel(f'E − level (eV); level = {level:.3f} eV')
     if compared:
-        panels[1, 0].set(yscale='log', ylabel=f'largest error up to\n{_JUDGED_UP_TO:g} eV (meV)')
+        panels[1, 0].set(yscale='log', ylabel=f'largest error up to\n{REACH:g} eV (meV)')
         panels[1, 0].yaxis.set_major_formatter(FuncFormatter(lambda value, _: f'{value:g}'))
         panels[1, 0].yaxis.set_minor_locator(NullLocator())
         panels[1, 0].set_ylim(_SMALLEST_ERROR, max(10, panels[1, 0].get_ylim()[1]))
@@ -65,67 +63,7 @@ def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summa
             panel.set_xlabel('number of the k-point')
         if axis.joined:
             panel.set_xlim(axis.positions[0], axis.positions[-1])
-    _finish(figure, panels[0, 0], f'{summary["formula"]}, {"×".join(map(str, summary["mesh"]))} k-points', path)
-
-
-def draw_projectability(
-    path: Path,
-    energies: RealArray,
-    values: RealArray,
-    fits: Sequence[Window],
-    windows: Sequence[Window],
-    summary: Mapping[str, Any],
-) -> None:
-    """Draw the states, with the axes (channel, k, band), under each channel's fit and window where it has them."""
-    figure = _figure(7.5 if len(energies) == 1 else 12, 4.8)
-    panels = figure.subplots(1, len(energies), sharey=True, squeeze=False)[0]
-    grid = np.linspace(energies.min() - 1, energies.max() + 1, 300)
-    for channel, panel in enumerate(panels):
-        panel.plot(
-            energies[channel].ravel(), values[channel].ravel(), '.', ms=2.5, color='#777777', label='Bloch states'
-        )
-        for curves, name, colour in ((fits, 'fit', '#0072b2'), (windows, 'window', '#d55e00')):
-            if curves and (curve := curves[channel]).shape != 'isolated':
-                shape = f'μ = {curve.mu:.2f}, σ = {curve.sigma:.2f} eV'
-                if len(panels) == 1:
-                    name = f'{name}: {shape}'
-                else:
-                    panel.text(0.02, 0.13 if curves is fits else 0.06, shape, color=colour, transform=panel.transAxes)
-                panel.plot(grid, curve.weights(grid), color=colour, label=name)
-        panel.axvline(summary['level'], color='black', lw=0.7, ls=':', label='level')
-        if (frozen := summary.get('frozen_max')) is not None:
-            lowest = grid[0] if summary.get('frozen_min') is None else summary['frozen_min']
-            panel.axvspan(
-                lowest,
-                np.broadcast_to(frozen, len(panels))[channel],
-                color='#56b4e9',
-                alpha=0.13,
-                lw=0,
-                label='frozen',
-            )
-        panel.set(
-            xlim=grid[[0, -1]], ylim=(-0.03, 1.05), xlabel='E (eV)', title=_SPINS[channel] if len(panels) == 2 else ''
-        )
-    panels[0].set_ylabel('projectability and weight')
-    _finish(figure, panels[0], f'{summary["formula"]}, {summary["num_wann"]} functions', path)
-
-
-def _figure(width: float, height: float) -> Figure:
-    # Fixed margins: an automatic layout would draw everything twice.
-    figure = Figure(figsize=(width, height))
-    figure.subplots_adjust(0.95 / width, 0.55 / height, 1 - 0.2 / width, 1 - 1.15 / height, wspace=0.05, hspace=0.06)
-    return figure
-
-
-def _finish(figure: Figure, panel: Any, title: str, path: Path) -> None:
-    height = figure.get_figheight()
-    figure.suptitle(title, y=1 - 0.1 / height)
-    handles, labels = panel.get_legend_handles_labels()
-    columns = len(labels) if figure.get_figwidth() > 10 else (len(labels) + 1) // 2
-    figure.legend(
-        handles, labels, loc='upper center', bbox_to_anchor=(0.5, 1 - 0.36 / height), ncols=columns, frameon=False
-    )
-    figure.savefig(path, dpi=120, pil_kwargs={'compress_level': 2})
+    finish(figure, panels[0, 0], f'{summary["formula"]}, {"×".join(map(str, summary["mesh"]))} k-points', path)
 
 
 def _plot(panel: Any, axis: BandAxis, values: RealArray, **style: Any) -> None:
@@ -166,4 +104,4 @@ def _mark_trust(panel: Any, summary: Mapping[str, Any], kinds: list[str], top: f
 def _largest_errors(bands: RealArray, reference: RealArray) -> RealArray:
     count = min(bands.shape[1], reference.shape[1])
     errors = 1000 * np.abs(bands[:, :count] - reference[:, :count])
-    return np.where(reference[:, :count] < _JUDGED_UP_TO, errors, 0).max(axis=1).clip(_SMALLEST_ERROR)
+    return np.where(reference[:, :count] < REACH, errors, 0).max(axis=1).clip(_SMALLEST_ERROR)

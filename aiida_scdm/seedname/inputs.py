@@ -13,7 +13,7 @@ from aiida_scdm.formats.wannier90.matrices import find_file, read_amn, read_eig,
 from aiida_scdm.formats.wannier90.win import Win, read_win
 from aiida_scdm.gauge.atomic import drop_by_projectability, freeze_by_projectability, projectability
 from aiida_scdm.gauge.constraints import Constraints
-from aiida_scdm.jobs.seedname_options import SeednameOptions
+from aiida_scdm.seedname.options import SeednameOptions
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from aiida_scdm.gauge.scdm import scdm_gauge, select_columns
 from aiida_scdm.gauge.spread import measure_spread
 from aiida_scdm.gauge.two_step import loose_subspace
 from aiida_scdm.gauge.window import Window
-from aiida_scdm.jobs.seedname_inputs import SeednameInputs
-from aiida_scdm.jobs.seedname_options import SeednameOptions
+from aiida_scdm.seedname.inputs import SeednameInputs
+from aiida_scdm.seedname.options import SeednameOptions
 
 Start = tuple[ComplexArray, dict[str, Any]]  # the gauge, and what the summary says of it
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from aiida import orm
 from aiida.common.exceptions import MultipleObjectsError, NotExistent
 
-from aiida_scdm.campaign.profile import exclusive, is_this_machine, load_computer
 from aiida_scdm.errors import InputError
+from aiida_scdm.launch.profile import exclusive, is_this_machine, load_computer
 from aiida_scdm.settings import Settings
 
 

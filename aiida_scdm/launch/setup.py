@@ -12,10 +12,10 @@ from aiida.engine import CalcJob
 from aiida.manage import get_manager
 
 from aiida_scdm import __version__
-from aiida_scdm.campaign.codes import PROGRAMS, register_code
-from aiida_scdm.campaign.recipe import Recipe
-from aiida_scdm.campaign.resources import recipe_options
 from aiida_scdm.errors import InputError
+from aiida_scdm.launch.codes import PROGRAMS, register_code
+from aiida_scdm.launch.recipe import Recipe
+from aiida_scdm.launch.resources import recipe_options
 
 # Quantum ESPRESSO's programs print their version, then stop for want of an input.
 _VERSION = re.compile(r'(?:Program \w+ +v\.|Wannier90: *|aiida-scdm-job )(\d\S*)')

@@ -8,7 +8,7 @@ import numpy as np
 
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.crystal import MAX_ATOMS, Crystal
+from aiida_scdm.formats.structures.crystal import MAX_ATOMS, Crystal
 
 _MAX_KIND_NAME = 3  # characters, in pw.x before version 7.1
 _DECIMALS = 2  # of μB; equivalent atoms of a relaxed structure differ by less

@@ -8,9 +8,9 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_scdm.campaign.profile import is_this_machine
-from aiida_scdm.campaign.recipe import Recipe
 from aiida_scdm.errors import InputError
+from aiida_scdm.launch.profile import is_this_machine
+from aiida_scdm.launch.recipe import Recipe
 
 MAX_DEFAULT_CORES = 16  # a cell of a few atoms gains nothing from more
 # Open MPI refuses root, counts only physical cores, and would pin every job of a campaign to the same first cores.

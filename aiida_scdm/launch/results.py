@@ -1,6 +1,7 @@
 """The result folder of a finished run."""
 
 import json
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,18 @@ import numpy as np
 from aiida import orm
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.campaign.records import NOTES, full_summary
-from aiida_scdm.formats.band_axis import BandAxis
+from aiida_scdm.formats.figures.band_axis import BandAxis
 from aiida_scdm.formats.folder import SUMMARY, result_folder
 from aiida_scdm.gauge.window import Window
 from aiida_scdm.interpolation.tight_binding import TightBinding
+
+# Extras of a workchain: what only its caller knows
+FORMULA, NOTES = 'scdm_formula', 'scdm_notes'
+
+
+def full_summary(summary: Mapping[str, Any], uuid: str, notes: Sequence[str]) -> dict[str, Any]:
+    """Add what only the caller of a workchain knows to its summary."""
+    return {'uuid': uuid, **summary, 'warnings': [*notes, *summary.get('warnings', [])]}
 
 
 def summary_of(node: orm.ProcessNode) -> dict[str, Any]:
@@ -29,7 +37,7 @@ def bands_of(node: orm.ProcessNode) -> tuple[RealArray, BandAxis, dict[str, Real
 
 def write_result(node: orm.ProcessNode, folder: Path) -> dict[str, Any]:
     """Write the files of a run, and return its summary."""
-    from aiida_scdm.formats.pictures import draw_bands
+    from aiida_scdm.formats.figures.bands import draw_bands
 
     summary, outputs = summary_of(node), node.outputs
     kpoints, axis, bands = bands_of(node)
@@ -70,7 +78,7 @@ def _block_diagonal(models: list[TightBinding]) -> TightBinding:
 
 
 def _draw_projectability(path: Path, node: orm.ArrayData, summary: dict[str, Any]) -> None:
-    from aiida_scdm.formats.pictures import draw_projectability
+    from aiida_scdm.formats.figures.projectability import draw_projectability
 
     energies = node.get_array('energies')
 

@@ -1,4 +1,4 @@
-"""The vacuum in a cell, and the k-point mesh that suits it. Cells are rows and positions are Cartesian, in Å."""
+"""The k-point mesh that suits a cell. Cells are rows and positions are Cartesian, in Å."""
 
 import itertools
 
@@ -7,20 +7,11 @@ import numpy as np
 from aiida_scdm.arrays import BoolArray, IntArray, Mesh, RealArray
 from aiida_scdm.bloch.lattice import reduction_matrix
 from aiida_scdm.bloch.mesh import mesh_addresses, reciprocal_cell
+from aiida_scdm.bloch.vacuum import vacuum_axes
 
-# Å between planes of nuclei. Van der Waals gaps, and the planes of the most open metals, stay below 4.5 Å.
-VACUUM_GAP = 6.0
 _METRIC_TOLERANCE = 1e-4
 _ROUNDING = 1e-4  # of |b|/spacing, so that noise in a cell does not add a k-point
 _MILD_INFLATION = 1.3
-
-
-def vacuum_axes(cell: RealArray, positions: RealArray) -> BoolArray:
-    """Return for each lattice vector whether it crosses an empty slab parallel to the other two."""
-    inverse = np.linalg.inv(cell)
-    fractional = np.sort(np.asarray(positions) @ inverse % 1, axis=0)
-    gaps = np.diff(fractional, axis=0, append=fractional[:1] + 1).max(axis=0)
-    return gaps / np.linalg.norm(inverse, axis=0) > VACUUM_GAP
 
 
 def choose_mesh(cell: RealArray, positions: RealArray, spacing: float) -> Mesh:

@@ -27,7 +27,7 @@ class Pseudos:
         self._chosen: dict[str, Choice] = {}
         self._family = None
         if missing := [source for source, path in zip(sources, self._paths, strict=True) if not path.exists()]:
-            from aiida_scdm.campaign.families import load_family
+            from aiida_scdm.launch.families import load_family
 
             if len(sources) > 1:
                 raise InputError(f'{missing[0]} does not exist. Give --pseudos files and folders, or one family.')
@@ -39,7 +39,7 @@ class Pseudos:
                 file = find_upf(self._paths, element)
                 self._chosen[element] = Choice(_node(file), suggested_cutoffs(file, self._stringency))
             else:
-                from aiida_scdm.campaign.families import family_member
+                from aiida_scdm.launch.families import family_member
 
                 self._chosen[element] = Choice(*family_member(self._family, element, self._stringency))
         return self._chosen[element]

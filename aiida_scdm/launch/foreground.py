@@ -15,8 +15,8 @@ from aiida import orm
 from aiida.engine import JobManager, ProcessBuilder, Runner
 from aiida.manage import get_manager
 
-from aiida_scdm.campaign.profile import is_this_machine
 from aiida_scdm.errors import InputError
+from aiida_scdm.launch.profile import is_this_machine
 
 _BACKUP_POLL_INTERVAL = 5  # seconds; a parent hears of its child's end from the communicator
 _WATCH_INTERVAL = 0.05

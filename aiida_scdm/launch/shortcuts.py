@@ -13,7 +13,7 @@ from aiida.manage import get_manager
 from aiida.repository.backend import DiskObjectStoreRepositoryBackend
 from disk_objectstore import Container
 
-from aiida_scdm.campaign.profile import load_profile
+from aiida_scdm.launch.profile import load_profile
 
 _TESTED_VERSIONS = {'aiida-core': '2.9', 'aiida-quantumespresso': '5.1'}
 _STORAGES = ('core.sqlite_dos', 'core.psql_dos')

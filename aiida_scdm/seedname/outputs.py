@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray
-from aiida_scdm.formats.volumetric import Crystal, write_functions
+from aiida_scdm.formats.volumetric import write_functions
 from aiida_scdm.formats.wannier90.bands import BandPath, write_bands
 from aiida_scdm.formats.wannier90.checkpoint import SplitGauge, write_chk
 from aiida_scdm.formats.wannier90.models import write_centres, write_gauge, write_hr, write_tb
 from aiida_scdm.formats.wannier90.unk import UnkFiles
-from aiida_scdm.gauge.real_space import functions_on_grids
+from aiida_scdm.gauge.real_space import Sites, functions_on_grids
 from aiida_scdm.gauge.spread import Spread, position_matrices, rotate_overlaps
 from aiida_scdm.interpolation.tight_binding import WignerSeitz, rotate_to_gauge
-from aiida_scdm.jobs.seedname_inputs import SeednameInputs
+from aiida_scdm.seedname.inputs import SeednameInputs
 
 
 def write_model(stem: Path, inputs: SeednameInputs, gauge: ComplexArray, spread: Spread, path: BandPath | None) -> None:
@@ -53,6 +53,4 @@ def plot_functions(
     )
     supercell = tuple(np.minimum(win.wannier_plot_supercell, win.mesh))
     functions = dict(zip(chosen, functions_on_grids(states, centres[chosen], win.cell, supercell), strict=True))
-    return write_functions(
-        stem, Path(f'{stem}_functions.png'), functions, Crystal(win.cell, win.symbols, win.positions)
-    )
+    return write_functions(stem, Path(f'{stem}_functions.png'), functions, Sites(win.cell, win.symbols, win.positions))

@@ -10,17 +10,17 @@ from aiida.plugins import WorkflowFactory
 from aiida_quantumespresso.common.types import SpinType
 
 from aiida_scdm.arrays import Mesh
-from aiida_scdm.bloch.crystal import choose_mesh
-from aiida_scdm.campaign.codes import load_codes, needed_roles
-from aiida_scdm.campaign.inputs import eigenvalues_node, kpoints_node, mesh_node
-from aiida_scdm.campaign.profile import load_computer
-from aiida_scdm.campaign.pseudos import Pseudos
-from aiida_scdm.campaign.recipe import Recipe
-from aiida_scdm.campaign.resources import recipe_options
-from aiida_scdm.campaign.structures import prepare_structure, tidy, to_structure
+from aiida_scdm.bloch.mesh_choice import choose_mesh
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.crystal import Crystal
-from aiida_scdm.formats.moments import along_common_axis, split_kinds, with_moments
+from aiida_scdm.formats.structures.crystal import Crystal
+from aiida_scdm.formats.structures.moments import along_common_axis, split_kinds, with_moments
+from aiida_scdm.launch.codes import load_codes, needed_roles
+from aiida_scdm.launch.inputs import eigenvalues_node, kpoints_node, mesh_node
+from aiida_scdm.launch.profile import load_computer
+from aiida_scdm.launch.pseudos import Pseudos
+from aiida_scdm.launch.recipe import Recipe
+from aiida_scdm.launch.resources import recipe_options
+from aiida_scdm.launch.structures import prepare_structure, tidy, to_structure
 from aiida_scdm.settings import Settings
 
 

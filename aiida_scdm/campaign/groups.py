@@ -1,0 +1,79 @@
+"""How a campaign is stored, and the queries for its members.
+
+A campaign is an AiiDA group. It holds a workchain for each crystal that has started, and a `Dict` (an entry) for each
+that waits or was refused.
+"""
+
+import re
+from typing import Any
+
+from aiida import orm
+
+from aiida_scdm.errors import InputError
+
+FORMAT_VERSION = 1
+ACTIVE = ('created', 'waiting', 'running')  # AiiDA's process states
+WORKCHAINS = ('aiida.workflows:scdm.wannierize', 'aiida.workflows:scdm.ht_bands')
+# Extras of the group, then of its workchains. An entry has the latter as its keys.
+VERSION, MAX_ACTIVE, FEEDER = 'scdm_format_version', 'scdm_max_active', 'scdm_feeder'
+KEY, PREVIOUS = 'scdm_key', 'scdm_previous'
+
+Target = orm.Group | orm.ProcessNode
+
+
+def find_campaign(name: str) -> orm.Group | None:
+    group = orm.QueryBuilder().append(orm.Group, subclassing=False, filters={'label': name}).first(flat=True)
+    if group and group.base.extras.get(VERSION, FORMAT_VERSION) > FORMAT_VERSION:
+        raise InputError(f'The campaign {name!r} was made by a newer aiida-scdm. Upgrade to open it.')
+    return group
+
+
+def campaigns() -> list[orm.Group]:
+    query = orm.QueryBuilder().append(orm.Group, subclassing=False, filters={'extras': {'has_key': VERSION}})
+    return sorted(query.all(flat=True), key=lambda group: group.label)
+
+
+def campaigns_of(node: orm.ProcessNode) -> list[orm.Group]:
+    query = orm.QueryBuilder().append(orm.Node, filters={'id': node.pk}, tag='run')
+    return query.append(orm.Group, with_node='run', filters={'extras': {'has_key': VERSION}}).all(flat=True)
+
+
+def load_target(name: str) -> Target:
+    """Return the campaign of this name, or else the run with this PK or UUID."""
+    if group := find_campaign(name):
+        return group
+    identities: list[dict[str, Any]] = [{'id': int(name)}] if re.fullmatch('[0-9]{1,9}', name) else []
+    if re.fullmatch('[0-9a-f-]{8,36}', name):
+        identities.append({'uuid': {'like': f'{name}%'}})
+    for identity in identities:
+        query = orm.QueryBuilder().append(orm.WorkChainNode, filters={**identity, 'process_type': {'in': WORKCHAINS}})
+        if query.count() == 1:
+            return query.one()[0]
+    known = ', '.join(repr(group.label) for group in campaigns()) or 'none yet'
+    raise InputError(f'{name!r} is no campaign, and no PK or UUID of a run. The campaigns are: {known}.')
+
+
+def runs_in(target: Target, **options: Any) -> orm.QueryBuilder:
+    """Return a query for the target's workchains, tagged `run`."""
+    filters = {'process_type': {'in': WORKCHAINS}, **options.pop('filters', {})}
+    if isinstance(target, orm.Group):
+        return _members(target, orm.WorkChainNode, tag='run', filters=filters, **options)
+    return orm.QueryBuilder().append(orm.WorkChainNode, tag='run', filters={**filters, 'id': target.pk}, **options)
+
+
+def entries_in(group: orm.Group, state: str | None = None, **options: Any) -> orm.QueryBuilder:
+    filters = {'attributes.state': state} if state else {'attributes': {'has_key': VERSION}}
+    return _members(group, orm.Dict, tag='entry', filters=filters, **options)
+
+
+def count_active(group: orm.Group) -> int:
+    return runs_in(group, filters={'attributes.process_state': {'in': ACTIVE}}).count()
+
+
+def count_unfinished(group: orm.Group) -> int:
+    return entries_in(group, 'waiting').count() + count_active(group)
+
+
+def _members(group: orm.Group, kind: type[orm.Node], **options: Any) -> orm.QueryBuilder:
+    query = orm.QueryBuilder().append(orm.Group, filters={'id': group.pk}, tag='campaign')
+    return query.append(kind, with_group='campaign', **options)

@@ -1,0 +1,1 @@
+"""Structure files, and the crystal that they give."""

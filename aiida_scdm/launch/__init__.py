@@ -1,0 +1,1 @@
+"""One run, from a user's options to its result folder: the profile, codes, pseudopotentials and builder."""
