@@ -20,8 +20,11 @@ _METHODS = {
 }
 
 
-def citations(settings: Settings, summary: Mapping[str, Any]) -> list[str]:
-    papers = [_METHODS[name] for name in (summary['method'], summary.get('localizer')) if name in _METHODS]
-    if settings.frozen_projectability is not None:
-        papers.append(_PROJECTABILITY)
-    return list(dict.fromkeys([*papers, _TRANSFORM, _FIT, _QUANTUM_ESPRESSO, _AIIDA]))
+def method_citations(method: str, localizer: str | None, by_projectability: bool) -> list[str]:
+    papers = [_METHODS[name] for name in (method, localizer) if name in _METHODS]
+    return list(dict.fromkeys([*papers, *[_PROJECTABILITY] * by_projectability]))
+
+
+def run_citations(settings: Settings, summary: Mapping[str, Any]) -> list[str]:
+    papers = method_citations(summary['method'], summary.get('localizer'), settings.frozen_projectability is not None)
+    return [*papers, _TRANSFORM, _FIT, _QUANTUM_ESPRESSO, _AIIDA]

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from aiida_scdm.errors import InputError
 
-_POSITIVE = ('kpoints_distance', 'num_bands', 'num_wann', 'sigma', 'tolerance', 'max_tries', 'max_steps', 'convergence')
+_SIGNED = ('num_excluded', 'mu', 'frozen_min', 'frozen_max', 'frozen_projectability')  # other numbers are positive
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Settings:
     num_wann: int | None = None
     valence_only: bool = False
     method: Literal['scdm', 'opf', 'atomic'] = 'scdm'
+    opf_lambda: float = 1.0
     window: Literal['isolated', 'erfc', 'gaussian'] | None = None
     mu: float | None = None
     sigma: float | None = None
@@ -47,12 +48,16 @@ class Settings:
                 raise InputError(f'There is no parameter {name!r}. Use {", ".join(known)}.')
         return cls(**values)
 
+    @property
+    def chosen_localizer(self) -> str:
+        return self.localizer or ('wannier90' if self.route == 'standard' else 'variational')
+
     def __post_init__(self) -> None:
         for name, annotation in typing.get_type_hints(type(self)).items():
             value = getattr(self, name)
             if not _has_type(value, annotation):
                 raise InputError(f'`{name}` cannot be {value!r}. Give {_describe(annotation)}.')
-            if name in _POSITIVE and value is not None and value <= 0:
+            if name not in _SIGNED and type(value) in (int, float) and value <= 0:
                 raise InputError(f'`{name}` is {value}. Give a positive number.')
         self._check_combinations()
 

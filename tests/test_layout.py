@@ -9,7 +9,7 @@ import aiida_scdm
 
 PACKAGE = Path(aiida_scdm.__file__).parent
 LAYERS = [
-    {'arrays', 'errors', 'settings', 'citations', '__init__'},
+    {'arrays', 'errors', 'settings', 'citations', 'units', '__init__'},
     {'bloch', 'gauge', 'interpolation'},
     {'formats'},
     {'seedname'},

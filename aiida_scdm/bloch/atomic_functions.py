@@ -7,9 +7,10 @@ import numpy as np
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.bloch.harmonics import HARMONIC_NAMES, harmonic_rotation, real_harmonics
 from aiida_scdm.bloch.mesh import reciprocal_cell
-from aiida_scdm.bloch.pseudo import BOHR, Pseudo, Shell
+from aiida_scdm.bloch.pseudo import Pseudo, Shell
 from aiida_scdm.bloch.states import PlaneWaves
 from aiida_scdm.bloch.symmetry import Operation, cartesian_rotation
+from aiida_scdm.units import BOHR
 
 _TABLE_STEP = 0.02  # 1/bohr
 

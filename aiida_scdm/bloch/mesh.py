@@ -1,10 +1,23 @@
 """Uniform k-point meshes. The rows of a cell are its lattice vectors, in Å."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 
 from aiida_scdm.arrays import IntArray, Mesh, RealArray
+from aiida_scdm.errors import InputError
 
 ON_MESH_TOLERANCE = 1e-4
+MAX_MESH_POINTS = 200_000
+
+
+def check_mesh(mesh: Sequence[int]) -> None:
+    if len(mesh) != 3 or min(mesh) < 1 or math.prod(mesh) > MAX_MESH_POINTS:
+        raise InputError(
+            f'The mesh would be {"×".join(map(str, mesh))}. Give three positive numbers, or a wider spacing, for '
+            f'{MAX_MESH_POINTS:,} k-points at most.'
+        )
 
 
 def reciprocal_cell(cell: RealArray) -> RealArray:

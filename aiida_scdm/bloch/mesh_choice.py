@@ -6,7 +6,7 @@ import numpy as np
 
 from aiida_scdm.arrays import BoolArray, IntArray, Mesh, RealArray
 from aiida_scdm.bloch.lattice import reduction_matrix
-from aiida_scdm.bloch.mesh import mesh_addresses, reciprocal_cell
+from aiida_scdm.bloch.mesh import check_mesh, mesh_addresses, reciprocal_cell
 from aiida_scdm.bloch.vacuum import vacuum_axes
 
 _METRIC_TOLERANCE = 1e-4
@@ -25,6 +25,7 @@ def choose_mesh(cell: RealArray, positions: RealArray, spacing: float) -> Mesh:
     transform = reduction_matrix(reciprocal)
     rotations = _inverse(transform) @ _lattice_rotations(transform @ reciprocal) @ transform
     ideal, plain = _divisions(transform @ reciprocal, spacing), _divisions(reciprocal, spacing)
+    check_mesh(_as_mesh(ideal))
 
     def is_symmetric(meshes: IntArray) -> BoolArray:  # every rotation takes each step b_i/N_i to a point of the mesh
         images = rotations * meshes[..., None, None, :] % meshes[..., None, :, None]
@@ -44,6 +45,7 @@ def choose_mesh(cell: RealArray, positions: RealArray, spacing: float) -> Mesh:
             steps = reciprocal / mesh[:, None]
             if _divisions(reduction_matrix(steps) @ steps, spacing).max() == 1:
                 break
+    check_mesh(_as_mesh(mesh))
     return _as_mesh(mesh)
 
 
@@ -67,7 +69,7 @@ def _lattice_rotations(basis: RealArray) -> IntArray:
 
 
 def _divisions(vectors: RealArray, spacing: float) -> IntArray:
-    return np.maximum(np.ceil(np.linalg.norm(vectors, axis=1) / spacing - _ROUNDING), 1).astype(int)
+    return np.ceil(np.linalg.norm(vectors, axis=1) / spacing - _ROUNDING).clip(1, 1e9).astype(int)
 
 
 def _inverse(unimodular: IntArray) -> IntArray:

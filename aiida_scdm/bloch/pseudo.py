@@ -6,9 +6,6 @@ import numpy as np
 
 from aiida_scdm.arrays import RealArray
 
-BOHR = 0.529177210903  # Å
-RYDBERG = 13.605693122994  # eV
-
 
 @dataclass(frozen=True)
 class Shell:

@@ -60,11 +60,6 @@ class Unfolding:
             sources[mirrored], choices[mirrored] = sources[opposite[mirrored]], choices[opposite[mirrored]] + count
         return cls(mesh, kpoints, operations, sources, choices, mirrored)
 
-    @property
-    def weights(self) -> RealArray:
-        """The share of the mesh that each computed k-point stands for."""
-        return np.bincount(self.sources, minlength=len(self.kpoints)) / len(self.sources)
-
     def stars(self) -> Iterator[Star]:
         points = np.flatnonzero(~self.mirrored)
         points = points[np.argsort(self.sources[points], kind='stable')]

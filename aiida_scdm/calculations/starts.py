@@ -10,6 +10,7 @@ from aiida.engine import calcfunction
 from aiida_scdm.calculations.failures import reports_failures
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.gauge import GaugeData
+from aiida_scdm.data.record import versioned
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.records import BlochRecord, GaugeRecord
 from aiida_scdm.gauge.atomic import projected_gauge
@@ -18,7 +19,6 @@ from aiida_scdm.gauge.opf import optimize_projections
 from aiida_scdm.gauge.orbitals import Orbitals
 from aiida_scdm.gauge.scdm import scdm_gauge, select_columns
 from aiida_scdm.gauge.two_step import loose_subspace
-from aiida_scdm.gauge.window import fit_projectability
 from aiida_scdm.settings import Settings
 
 
@@ -28,13 +28,12 @@ def fit_window(bloch: BlochData, parameters: orm.Dict) -> Any:
     """Fit μ and σ to the projectability, and list the models to try."""
     record = bloch.get_record()
     energies, used = record.computed_energies, record.weights > 0
-    fits = [fit_projectability(*own, record.weights) for own in zip(energies, record.projectabilities, strict=True)]
+    fits = record.fit_projectabilities()
     attempts = list_attempts(energies, record.spectrum, record.num_orbitals, fits, Settings(**parameters.get_dict()))
+    states = {'energies': energies[:, used], 'projectabilities': record.projectabilities[:, used]}
     return {
         'fit': orm.Dict({'mu': [fit.mu for fit in fits], 'sigma': [fit.sigma for fit in fits]}),
-        'projectability': orm.ArrayData(
-            {'energies': energies[:, used], 'projectabilities': record.projectabilities[:, used]}
-        ),
+        'projectability': versioned(orm.ArrayData(states)),
         **{f'attempt_{number}': orm.Dict(attempt.as_dict()) for number, attempt in enumerate(attempts, 1)},
     }
 
@@ -70,20 +69,26 @@ def atomic(bloch: BlochData, attempt: orm.Dict) -> Any:
 
 @calcfunction
 @reports_failures
-def opf(bloch: BlochData, attempt: orm.Dict, subspace: GaugeData | None = None) -> Any:
+def opf(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict, subspace: GaugeData | None = None) -> Any:
     """Optimize the combinations of atomic orbitals. Entangled bands need a gauge from which to choose a subspace."""
     record, model = bloch.get_record(), Attempt.from_dict(attempt.get_dict())
+    penalty = Settings(**parameters.get_dict()).opf_lambda
     results, neighbours, arrays = [], record.neighbours, dict[str, Any]()
     for channel, guess in enumerate(subspace.get_record().gauge if subspace else [None] * len(model.windows)):
         overlaps, orbitals = record.overlaps(channel, model.num_bands), _orbitals(record, channel, model)
         if guess is not None:
             guess = loose_subspace(overlaps, guess, neighbours, model.frozen(record.energies[channel]))
-        results.append(optimize_projections(overlaps, orbitals, neighbours, record.mesh, record.cell, subspace=guess))
+        results.append(
+            optimize_projections(
+                overlaps, orbitals, neighbours, record.mesh, record.cell, subspace=guess, penalty=penalty
+            )
+        )
         arrays |= {f'mixing_{channel}': results[-1].mixing, f'labels_{channel}': np.array(results[-1].labels)}
     return {
         'gauge': GaugeData.from_record(GaugeRecord(np.array([result.gauge for result in results]))),
-        'mixing': orm.ArrayData(arrays),
+        'mixing': versioned(orm.ArrayData(arrays)),
         'composition': orm.List([result.compositions() for result in results]),
+        'lagrangian_spread': orm.Float(sum(result.lagrangian_spread for result in results)),
     }
 
 

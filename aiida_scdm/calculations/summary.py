@@ -7,11 +7,12 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.citations import citations
+from aiida_scdm.citations import run_citations
 from aiida_scdm.data.bands import bands_data, channel_energies
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.gauge import GaugeData
-from aiida_scdm.formats.records import FORMAT_VERSION, BlochRecord
+from aiida_scdm.formats.records import BlochRecord
+from aiida_scdm.formats.version import FORMAT_VERSION
 from aiida_scdm.gauge.attempts import Attempt
 from aiida_scdm.interpolation.accuracy import ALLOWANCES, model_distance
 from aiida_scdm.interpolation.distance import REACH, band_distance
@@ -47,6 +48,8 @@ def summarize(
         summary |= {name: value for name, value in model['errors'].get_dict().items() if name != 'excess'}
     if 'composition' in model:
         summary['composition'] = _by_channel(model['composition'].get_list())
+    if 'lagrangian_spread' in model:
+        summary['lagrangian_spread'] = model['lagrangian_spread'].value
     if states.ht_bands.size:
         ht = trust_ht(states.ht_bands, states.level, settings.tolerance)
         bands['ht'] = ht.bands[:, :-NUM_PROBES]
@@ -65,7 +68,7 @@ def summarize(
                 else band_distance(own, direct, states.level + REACH)
             )
     _judge(summary, settings, states, kpoints.get_kpoints())
-    summary['citations'] = citations(settings, summary)
+    summary['citations'] = run_citations(settings, summary)
     return {'summary': orm.Dict(summary), **outputs}
 
 
@@ -104,7 +107,7 @@ def _describe_model(
     return {
         'num_wann': attempt.num_wann,
         'method': settings.method,
-        'localizer': settings.localizer or ('wannier90' if settings.route == 'standard' else 'variational'),
+        'localizer': settings.chosen_localizer,
         'window': windows[0].shape,
         'mu': None if attempt.is_isolated else _by_channel([window.mu for window in windows]),
         'sigma': None if attempt.is_isolated else _by_channel([window.sigma for window in windows]),

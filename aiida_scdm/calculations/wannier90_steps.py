@@ -16,7 +16,7 @@ from aiida_scdm.calculations.wannier90 import SEEDNAME
 from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.gauge import GaugeData
-from aiida_scdm.data.structures import cell_and_positions
+from aiida_scdm.data.structures import cell_and_positions, site_symbols
 from aiida_scdm.formats.records import BlochRecord, GaugeRecord
 from aiida_scdm.formats.wannier90.matrices import write_amn, write_eig, write_mmn
 from aiida_scdm.formats.wannier90.results import read_gauge, read_wout
@@ -45,14 +45,13 @@ def collect_states(
     divisions, energies = mesh.get_kpoints_mesh()[0], channel_energies(bands)
     weights = np.broadcast_to(np.arange(energies.shape[2]) < counts['num_orbitals'], energies.shape).astype(float)
     for channel, name in enumerate(sorted(projections, reverse=True)):  # up, then down
-        weights[channel] = np.sum([own for _, own in projections[name].get_projections()], axis=0)[
-            :, : energies.shape[2]
-        ]
+        total = np.sum([own for _, own in projections[name].get_projections()], axis=0)
+        weights[channel] = total[:, : energies.shape[2]]
     (cell, positions), kept = cell_and_positions(structure), slice(spectrum['num_excluded'], None)
     record = BlochRecord(
         cell=cell,
         positions=positions,
-        symbols=[structure.get_kind(name).symbol for name in structure.get_site_kindnames()],
+        symbols=site_symbols(structure),
         divisions=np.array(divisions),
         sources=mesh_order(bands.get_kpoints(), tuple(divisions)),
         computed_energies=energies[..., kept],
@@ -159,9 +158,9 @@ def _common_inputs(
         'write_u_matrices': True,
     }
     if model.frozen_max is not None:
-        keywords |= {'dis_froz_max': model.frozen_max} | (
-            {} if model.frozen_min is None else {'dis_froz_min': model.frozen_min}
-        )
+        keywords['dis_froz_max'] = model.frozen_max
+        if model.frozen_min is not None:
+            keywords['dis_froz_min'] = model.frozen_min
     return {'structure': structure, 'kpoints': kpoints}, keywords
 
 

@@ -7,8 +7,8 @@ from aiida_quantumespresso.common.types import SpinType
 
 from aiida_scdm.bloch.primitive import count_rotations
 from aiida_scdm.launch.builders import Draft
+from aiida_scdm.units import BOHR
 
-_BOHR = 0.52918
 # pw.x took 0.5e-6 to 1.4e-6 s an operation on the benchmark crystals, and our jobs add about half of that.
 _FIXED_SECONDS = 20.0
 _SECONDS_AN_OPERATION = 1.3e-6
@@ -21,7 +21,7 @@ def count_electrons(draft: Draft) -> int:
 def core_hours(draft: Draft) -> float:
     """Count an FFT for each band, and the bands' orthogonalization, at each irreducible k-point."""
     crystal = draft.crystal
-    plane_waves = abs(np.linalg.det(crystal.cell)) / _BOHR**3 * draft.cutoffs['ecutwfc'] ** 1.5 / (6 * np.pi**2)
+    plane_waves = abs(np.linalg.det(crystal.cell)) / BOHR**3 * draft.cutoffs['ecutwfc'] ** 1.5 / (6 * np.pi**2)
     bands = count_electrons(draft) + 6 * len(crystal.kinds)
     rotations = count_rotations(crystal.cell, crystal.positions, np.unique(crystal.kinds, return_inverse=True)[1])
     points = math.prod(draft.mesh)

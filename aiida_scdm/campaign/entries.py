@@ -7,8 +7,9 @@ from aiida import orm
 from aiida.engine import ProcessBuilder, Runner
 from aiida.plugins import WorkflowFactory
 
-from aiida_scdm.campaign.groups import FORMAT_VERSION, KEY, PREVIOUS, VERSION, WORKCHAINS
+from aiida_scdm.campaign.groups import KEY, PREVIOUS, VERSION, WORKCHAINS
 from aiida_scdm.errors import InputError
+from aiida_scdm.formats.version import FORMAT_VERSION
 from aiida_scdm.launch.results import FORMULA, NOTES
 
 _NODE = '@node'

@@ -10,8 +10,8 @@ from typing import Any
 from aiida import orm
 
 from aiida_scdm.errors import InputError
+from aiida_scdm.formats.version import FORMAT_VERSION
 
-FORMAT_VERSION = 1
 ACTIVE = ('created', 'waiting', 'running')  # AiiDA's process states
 WORKCHAINS = ('aiida.workflows:scdm.wannierize', 'aiida.workflows:scdm.ht_bands')
 # Extras of the group, then of its workchains. An entry has the latter as its keys.

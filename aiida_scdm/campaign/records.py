@@ -8,6 +8,7 @@ from typing import Any
 from aiida import orm
 
 from aiida_scdm.campaign.groups import ACTIVE, KEY, PREVIOUS, Target, entries_in, runs_in
+from aiida_scdm.formats.version import FORMAT_VERSION
 from aiida_scdm.launch.results import FORMULA, NOTES, full_summary
 
 STATES = ('finished', 'running', 'waiting', 'failed', 'refused', 'replaced')
@@ -44,7 +45,7 @@ class Record:
 
     def as_dict(self) -> dict[str, Any]:
         names = ('name', 'state', 'pk', 'uuid', 'formula', 'cause', 'exit_status', 'previous')
-        return {**self.summary, **{name: getattr(self, name) for name in names}}
+        return {'format_version': FORMAT_VERSION, **self.summary, **{name: getattr(self, name) for name in names}}
 
 
 def read_records(target: Target) -> list[Record]:

@@ -15,14 +15,16 @@ from aiida_scdm.campaign.selection import Selection
 from aiida_scdm.campaign.submission import Submission, set_max_active
 from aiida_scdm.errors import InputError
 from aiida_scdm.launch.builders import recipe_codes
-from aiida_scdm.launch.codes import PROGRAMS, load_codes, needed_roles
+from aiida_scdm.launch.codes import PROGRAMS, load_codes
 from aiida_scdm.launch.inputs import kpoints_node, mesh_node
 from aiida_scdm.launch.profile import exclusive, load_profile
-from aiida_scdm.launch.pseudos import Pseudos, complete_cutoffs
+from aiida_scdm.launch.pseudos import Pseudos
 from aiida_scdm.launch.recipe import Recipe
 from aiida_scdm.launch.resources import recipe_options
 from aiida_scdm.launch.results import FORMULA, NOTES
 from aiida_scdm.settings import Settings
+from aiida_scdm.workflows.pseudos import complete_cutoffs
+from aiida_scdm.workflows.roles import needed_roles
 
 
 def rerun_campaign(
@@ -89,7 +91,13 @@ class Rebuilders:
         codes, options = self._machine(old, settings)
         new_pw = codes['pw'].uuid != old.scf.pw.code.uuid and bool(self._change.codes)
         return node.process_class.get_builder_from_result(
-            node, overrides, codes, options, self._mesh, self._kpoints, reuse=not new_pw
+            node,
+            overrides,
+            codes=codes,
+            options=options,
+            mesh=self._mesh,
+            bands_kpoints=self._kpoints,
+            reuse=not new_pw,
         )
 
     def _overrides(self, workchain: Any, old: Any) -> dict[str, Any]:

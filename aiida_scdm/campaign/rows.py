@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from aiida_scdm.campaign.records import Record
+from aiida_scdm.formats.version import FORMAT_VERSION
 
 _RECORD_COLUMNS = ('name', 'state', 'formula', 'pk', 'uuid', 'cause')
 _SUMMARY_COLUMNS = ('flagged', 'num_bands', 'num_excluded', 'num_wann', 'method', 'level', 'spread', 'eta_reference')
@@ -34,12 +35,13 @@ def short_row(record: Record) -> dict[str, Any]:
 def as_csv_text(records: Sequence[Record]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator='\n')
-    writer.writerow([*_RECORD_COLUMNS, *_SUMMARY_COLUMNS, *(f'eta_{kind}' for kind in _KINDS), 'mesh', 'warnings'])
+    etas = (f'eta_{kind}' for kind in _KINDS)
+    writer.writerow([*_RECORD_COLUMNS, *_SUMMARY_COLUMNS, *etas, 'mesh', 'warnings', 'format_version'])
     for record in records:
         summary = record.summary
         row = [getattr(record, name) for name in _RECORD_COLUMNS] + [summary.get(name) for name in _SUMMARY_COLUMNS]
         row += [(summary.get('eta') or {}).get(kind) for kind in _KINDS]
-        row += ['x'.join(map(str, summary.get('mesh', ()))), ' '.join(summary.get('warnings', ()))]
+        row += ['x'.join(map(str, summary.get('mesh', ()))), ' '.join(summary.get('warnings', ())), FORMAT_VERSION]
         writer.writerow(map(_as_text, row))
     return text.getvalue()
 

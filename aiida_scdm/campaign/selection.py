@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from aiida import orm
-from aiida.common.exceptions import MultipleObjectsError, NotExistent
 
 from aiida_scdm.campaign.groups import Target, load_target, runs_in
 from aiida_scdm.campaign.records import STATES, Record, read_records
 from aiida_scdm.errors import InputError
+from aiida_scdm.launch.codes import load_code
 from aiida_scdm.launch.profile import load_profile
 
 
@@ -79,7 +79,4 @@ def _pseudo_ids(text: str) -> list[int]:
 
 
 def _code_ids(text: str) -> list[Any]:
-    try:
-        return [orm.load_code(text).pk]
-    except (NotExistent, MultipleObjectsError, ValueError):
-        raise InputError(f'{text!r} is not one code. Give LABEL@COMPUTER as in `verdi code list`.') from None
+    return [load_code(text).pk]

@@ -23,6 +23,7 @@ SETTINGS_HELP = {
     'num_wann': 'The number of Wannier functions.',
     'valence_only': 'Use the occupied bands alone.',
     'method': 'How the starting gauge is made.',
+    'opf_lambda': "λ in OPF's Lagrangian.",
     'window': "The shape of SCDM's window.",
     'mu': "The window's centre or edge, in eV on pw.x's scale.",
     'sigma': "The window's width in eV.",

@@ -1,6 +1,8 @@
 """Run a workchain in the foreground, show its steps, and end with its result."""
 
 import asyncio
+import contextlib
+import io
 import logging
 import re
 import sys
@@ -29,7 +31,9 @@ def run_and_write(
 ) -> None:
     from aiida_scdm.launch.results import summary_of, write_result
 
-    with _Progress() as progress:
+    # The parser of pw.x prints tracebacks for lines that it skips, as with every hybrid functional. What matters of
+    # a run is in its nodes and their logs.
+    with _Progress() as progress, contextlib.redirect_stderr(io.StringIO()):
         node = run_here(builder, extras, groups, progress.follow)
     if not (node.is_finished and 'summary' in node.outputs):
         if node.is_killed:

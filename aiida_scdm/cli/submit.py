@@ -50,10 +50,10 @@ def submit(
     if dry_run and added:
         click.echo(_size_table(added) + '\n')
     notes = [f'Note on {name}: {note}' for name, draft in added for note in draft.notes]
-    for line in notes[:_LISTED] + [f'{len(notes) - _LISTED} more notes go into the summaries.'] * (
-        len(notes) > _LISTED
-    ):
-        click.echo(line)
+    for note in notes[:_LISTED]:
+        click.echo(note)
+    if len(notes) > _LISTED:
+        click.echo(f'{len(notes) - _LISTED} more notes go into the summaries.')
     for name, cause in result.refused:
         click.secho(f'Refused {name}: {cause}', fg='yellow', err=True)
     if result.skipped:

@@ -22,31 +22,19 @@ def table(rows: Sequence[Sequence[Any]], align: str) -> str:
 
 def result_table(summary: Mapping[str, Any], pk: int | None, out: Path | None) -> str:
     rows = [('Crystal', f'{summary["formula"]}, {"×".join(map(str, summary["mesh"]))} k-points')]
-    if summary.get('num_wann'):
-        rows.append(
-            (
-                'Functions',
-                f'{summary["num_wann"]}, from {summary["num_bands"]} bands ({summary["num_excluded"]} excluded)',
-            )
-        )
+    if summary['num_wann']:
+        rows.append(('Functions', '{num_wann}, from {num_bands} bands ({num_excluded} excluded)'.format(**summary)))
         rows.append(('Spread', f'{summary["spread"]:.3f} Å²'))
     if composition := summary.get('composition'):
         channels = composition if isinstance(composition[0], list) else [composition]
         for spin, functions in zip(('up ', 'down ') if len(channels) == 2 else ('',), channels, strict=True):
             rows += [(f'  {spin}{index}', orbitals) for index, orbitals in enumerate(functions, 1)]
-    if etas := {kind: eta for kind, eta in (summary.get('eta') or {}).items() if eta is not None}:
+    if etas := summary['eta']:
         values = ', '.join(f'{eta:.2f} meV ({kind})' for kind, eta in etas.items())
         rows.append(('Error η₂', f'{values}, against {_REFERENCES[summary["eta_reference"]]}'))
-    if summary.get('ht_error') is not None and 'ht' not in etas:
-        rows.append(('Error of HT', f'about {summary["ht_error"]:.2f} meV'))
-    if limits := {kind: top for kind, top in (summary.get('trusted_up_to') or {}).items() if top is not None}:
-        rows.append(
-            (
-                'Trusted to',
-                ', '.join(f'{top - summary["level"]:+.1f} eV ({kind})' for kind, top in limits.items())
-                + ' from the level',
-            )
-        )
+    limits = ', '.join(f'{top - summary["level"]:+.1f} eV ({kind})' for kind, top in summary['trusted_up_to'].items())
+    rows.append(('Trusted to', f'{limits} from the level'))
     rows.append(('Run', f'PK {pk}, UUID {summary["uuid"]}'))
     rows.append(('Files', str(out) if out else f'`aiida-scdm export {pk} --out FOLDER` writes them'))
+    rows.append(('Cite', f'the {len(summary["citations"])} papers under `citations` in summary.json'))
     return table(rows, '<<')

@@ -66,5 +66,6 @@ def _table(summary: dict[str, Any]) -> str:
         f'Spread    {summary["spread"]:.6f} Å², of which {summary["invariant_spread"]:.6f} invariant',
         f'Localizer {summary["localizer"]}' + f', {outcome}' * (summary['localizer'] != 'none'),
         f'Files     {" ".join(summary["files"])}',
+        *(f'Cite      {paper}' for paper in summary['citations']),
     ]
     return '\n'.join(line.rstrip() for line in lines)

@@ -8,3 +8,7 @@ class BlochData(RecordData[BlochRecord]):
     """Energies, overlaps, atomic projections, SCDM columns and HT bands: enough for any rerun without pw.x."""
 
     _record_class = BlochRecord
+
+    def count_computed_bands(self) -> int:
+        """Return pw.x's number of bands, without loading the large arrays."""
+        return int(self.get_array('num_excluded')) + self.get_shape('computed_energies')[2]

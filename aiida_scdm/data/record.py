@@ -5,9 +5,16 @@ from typing import ClassVar, Generic, Self, TypeVar
 
 from aiida import orm
 
-from aiida_scdm.formats.records import FORMAT_VERSION, Record
+from aiida_scdm.formats.records import Record
+from aiida_scdm.formats.version import FORMAT_VERSION
 
 Content = TypeVar('Content', bound=Record)
+Node = TypeVar('Node', bound=orm.Data)
+
+
+def versioned(node: Node) -> Node:
+    node.base.attributes.set('format_version', FORMAT_VERSION)
+    return node
 
 
 class RecordData(orm.ArrayData, Generic[Content]):
@@ -15,9 +22,7 @@ class RecordData(orm.ArrayData, Generic[Content]):
 
     @classmethod
     def from_record(cls, record: Content) -> Self:
-        node = cls(record.to_arrays())
-        node.base.attributes.set('format_version', FORMAT_VERSION)
-        return node
+        return versioned(cls(record.to_arrays()))
 
     @classmethod
     def from_folder(cls, folder: Path) -> Self:

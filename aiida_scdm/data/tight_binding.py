@@ -7,7 +7,7 @@ import numpy as np
 from aiida import orm
 
 from aiida_scdm.arrays import RealArray, dagger
-from aiida_scdm.formats.records import FORMAT_VERSION, check_version
+from aiida_scdm.formats.version import FORMAT_VERSION, check_version
 from aiida_scdm.interpolation.tight_binding import TightBinding
 from aiida_scdm.interpolation.transform import Transform
 from aiida_scdm.interpolation.wannier import TransformedModel, WannierModel

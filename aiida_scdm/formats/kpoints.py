@@ -8,7 +8,7 @@ import numpy as np
 
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.text import read_text
+from aiida_scdm.formats.text import fortran_number, read_text
 
 MAX_KPOINTS = 100_000
 
@@ -26,8 +26,8 @@ def read_kpoints(path: Path | str) -> RealArray:
     kpoints = []
     for number, words in rows:
         try:
-            values = [float(top) / float(bottom or 1) for top, _, bottom in (word.partition('/') for word in words)]
-        except (ValueError, ZeroDivisionError):
+            values = list(map(fortran_number, words))
+        except ValueError:
             values = []
         if len(values) not in (3, 4) or len(words) != len(rows[0][1]) or not all(map(math.isfinite, values)):
             raise InputError(
@@ -41,7 +41,7 @@ def read_kpoints(path: Path | str) -> RealArray:
 
 
 def _words(line: str) -> list[str]:
-    line = re.split('[#!]', line)[0].lower().replace('d', 'e').strip()
+    line = re.split('[#!]', line)[0].strip()
     if re.search(r'\d,\d', line) and re.search(r'\d[\s;]+[-\d]', line):  # decimal commas, between other separators
         line = line.replace(',', '.')
     return [word for word in re.split(r'[\s,;"]+', line) if word]

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.text import read_text
+from aiida_scdm.formats.text import fortran_number, read_text
 
 _KEYS = {'parameters': dict, 'scf': dict, 'nscf': dict, 'cutoffs': dict, 'pseudo_family': str, 'clean_workdir': bool}
 _NUMBER = re.compile(r'[-+]?(\d+\.?\d*|\.\d+)[eEdD][-+]?\d+$')
@@ -18,7 +18,7 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_implicit_resolver('!number', _NUMBER, list('-+.0123456789'))
-_Loader.add_constructor('!number', lambda _, node: float(node.value.lower().replace('d', 'e')))
+_Loader.add_constructor('!number', lambda _, node: fortran_number(node.value))
 
 
 def read_overrides(path: Path | str) -> dict[str, Any]:

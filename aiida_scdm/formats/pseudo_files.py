@@ -4,10 +4,11 @@ import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.text import read_text
+from aiida_scdm.formats.text import fortran_number, read_text
 from aiida_scdm.formats.upf import LARGEST_FILE, parse_upf
 
 _UPF_NAME = re.compile(r'[^.].*\.upf(\.(gz|bz2|xz))?', re.I)
@@ -33,7 +34,7 @@ class UpfFile:
     def cutoffs(self) -> tuple[float, float]:
         """Return the header's cutoffs of wavefunctions and density in Ry, which are zero in most files."""
         lines = {'wfc_cutoff': r'(\S+)\s+\S+\s+Suggested cutoff', 'rho_cutoff': r'(\S+)\s+Suggested cutoff'}
-        first, second = (float(self._header(*item).lower().replace('d', 'e') or 0) for item in lines.items())
+        first, second = (fortran_number(self._header(*item) or '0') for item in lines.items())
         return first, second
 
 
@@ -97,6 +98,7 @@ def suggested_cutoffs(file: UpfFile, stringency: str) -> tuple[float, float] | N
     return wavefunctions, density
 
 
+@lru_cache  # a campaign asks once for each crystal
 def density_cutoff_ratio(text: str, name: str) -> int:
     """Return the usual ecutrho / ecutwfc, which is higher for a file with augmentation charges."""
     return 4 if parse_upf(text, name).augmentation is None else 8

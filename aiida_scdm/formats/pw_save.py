@@ -10,11 +10,11 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.bloch.atomic_functions import PseudoCrystal
-from aiida_scdm.bloch.pseudo import BOHR, RYDBERG
 from aiida_scdm.bloch.states import PlaneWaves
 from aiida_scdm.bloch.symmetry import Operation
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.upf import read_upf
+from aiida_scdm.units import BOHR, RYDBERG
 
 # Of the first three Fortran records: gamma_only, and the numbers of plane waves, spinor components and bands
 _HEADER = struct.Struct('=36x i 20x 3i 88x')

@@ -12,20 +12,14 @@ from typing import Any, Self
 import numpy as np
 
 from aiida_scdm.arrays import BoolArray, ComplexArray, IntArray, Mesh, RealArray
-from aiida_scdm.bloch.mesh import mesh_addresses, mesh_indices
-from aiida_scdm.bloch.neighbours import Neighbours
+from aiida_scdm.bloch.neighbours import Neighbours, link_neighbours
 from aiida_scdm.bloch.overlaps import OverlapPattern
 from aiida_scdm.bloch.spectrum import Spectrum
 from aiida_scdm.bloch.unfolding import fill_mirrored
-from aiida_scdm.errors import InputError
+from aiida_scdm.formats.version import FORMAT_VERSION, check_version
+from aiida_scdm.gauge.window import Window, fit_projectability
 
-FORMAT_VERSION = 1
 _absent: Any = partial(np.empty, 0)
-
-
-def check_version(version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise InputError(f'These data have format {version}, from a later aiida-scdm. Upgrade the package.')
 
 
 @dataclass(frozen=True)
@@ -110,9 +104,12 @@ class BlochRecord(Record):
     @property
     def neighbours(self) -> Neighbours:
         steps = np.rint(self.neighbour_vectors @ self.cell.T / (2 * np.pi) * self.divisions).astype(int)
-        reached = mesh_addresses(self.mesh)[:, None] + steps
-        indices = mesh_indices(reached / self.divisions, self.mesh)
-        return Neighbours(self.neighbour_vectors, self.neighbour_weights, indices, reached // self.divisions)
+        return link_neighbours(self.cell, self.mesh, steps, self.neighbour_weights)
+
+    def fit_projectabilities(self) -> list[Window]:
+        """Return the erfc fit of each channel."""
+        channels = zip(self.computed_energies, self.projectabilities, strict=True)
+        return [fit_projectability(energies, values, self.weights) for energies, values in channels]
 
     def overlaps(self, channel: int, num_bands: int | None = None) -> ComplexArray:
         """Return M(k,b), with the shape (mesh point, neighbour, band, band)."""

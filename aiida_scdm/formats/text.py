@@ -86,6 +86,14 @@ def _decode(data: bytes) -> str:
         return data.decode('cp1252', errors='replace')
 
 
+def fortran_number(word: str) -> float:
+    """Read a number such as `1.0d0`, or a fraction such as `1/3`. Raise a ValueError for anything else."""
+    numerator, _, denominator = word.lower().replace('d', 'e').partition('/')
+    if not (divisor := float(denominator or 1)):
+        raise ValueError(f'{word} divides by zero')
+    return float(numerator) / divisor
+
+
 @contextmanager
 def atomic_path(path: Path | str) -> Iterator[Path]:
     """Yield a temporary path with the same ending, which replaces `path` once the block has succeeded."""

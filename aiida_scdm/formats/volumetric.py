@@ -10,9 +10,9 @@ from aiida_scdm.arrays import IntArray
 from aiida_scdm.formats.figures.functions import draw_functions
 from aiida_scdm.formats.number_tables import format_lines, format_table, format_wrapped
 from aiida_scdm.formats.text import write_text
-from aiida_scdm.formats.wannier90.keywords import BOHR
-from aiida_scdm.formats.wannier90.models import COMMENT
+from aiida_scdm.formats.version import STAMP
 from aiida_scdm.gauge.real_space import GridFunction, Sites
+from aiida_scdm.units import BOHR
 
 
 def write_functions(stem: Path, picture: Path, functions: Mapping[int, GridFunction], sites: Sites) -> list[str]:
@@ -27,13 +27,17 @@ def write_functions(stem: Path, picture: Path, functions: Mapping[int, GridFunct
     )
 
 
+def format_xsf_structure(sites: Sites) -> str:
+    atoms = format_table(_atomic_numbers(sites)[:, None], sites.positions, decimals=12) if len(sites.symbols) else ''
+    return f'CRYSTAL\nPRIMVEC\n{format_table(sites.cell, decimals=12)}PRIMCOORD\n{len(sites.symbols)} 1\n{atoms}'
+
+
 def write_xsf(path: Path | str, function: GridFunction, sites: Sites) -> None:
     shape = np.array(function.values.shape)
-    atoms = format_table(_atomic_numbers(sites)[:, None], sites.positions) if len(sites.symbols) else ''
     write_text(
         path,
-        f'# Wannier function in Angstrom^(-3/2), {COMMENT}\nCRYSTAL\nPRIMVEC\n{format_table(sites.cell)}'
-        f'PRIMCOORD\n{len(sites.symbols)} 1\n{atoms}\nBEGIN_BLOCK_DATAGRID_3D\nwannier_function\n'
+        f'# Wannier function in Angstrom^(-3/2), {STAMP}\n{format_xsf_structure(sites)}\n'
+        'BEGIN_BLOCK_DATAGRID_3D\nwannier_function\n'
         f'BEGIN_DATAGRID_3D_amplitude\n{format_table(shape)}{format_table(function.origin)}'
         f'{format_table((shape[:, None] - 1) * function.steps)}{format_wrapped(function.values.T.ravel(), 6, 6)}'
         'END_DATAGRID_3D\nEND_BLOCK_DATAGRID_3D\n',
@@ -50,7 +54,7 @@ def write_cube(path: Path | str, function: GridFunction, sites: Sites) -> None:
     runs = function.values.reshape(-1, function.values.shape[2]) * BOHR**1.5
     lines = [format_lines(runs[:, start : start + 6], decimals=7) for start in range(0, runs.shape[1], 6)]
     body = np.hstack(lines).tobytes().decode()
-    write_text(path, f'Wannier function in Bohr^(-3/2)\n{COMMENT}\n{header}{atoms}{body}')
+    write_text(path, f'Wannier function in Bohr^(-3/2)\n{STAMP}\n{header}{atoms}{body}')
 
 
 def _atomic_numbers(sites: Sites) -> IntArray:

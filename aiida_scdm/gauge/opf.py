@@ -18,6 +18,7 @@ from aiida_scdm.gauge.scdm import lowdin, select_columns
 from aiida_scdm.gauge.spread import rotate_overlaps
 
 _TERMS = 64  # Fourier components kept of each matrix function of k: all of them on a 4×4×4 mesh
+_REFINEMENTS = 30
 _LEAST_SHARE = 0.03
 
 
@@ -26,6 +27,7 @@ class OptimizedProjections:
     gauge: ComplexArray
     mixing: ComplexArray  # W, with the shape (num_orbitals, num_wann)
     labels: Sequence[str]  # of its rows; an image has its cell in brackets
+    lagrangian_spread: float  # of the paper's W, before the refinement
 
     def compositions(self) -> list[str]:
         """Return the main orbitals of each function, with their shares |W|²."""
@@ -46,11 +48,10 @@ def optimize_projections(
     subspace: ComplexArray | None = None,
     offset: RealArray | None = None,
     penalty: float = 1.0,
-    refinements: int = 30,
 ) -> OptimizedProjections:
     """Return the gauge u_AW for the W that minimizes the Lagrangian of Eq. 37, where λ is `penalty`.
 
-    Up to `refinements` steps on the exact spread of u_AW then take out the error of the linearization.
+    A few steps on the exact spread of u_AW then take out the error of the linearization.
     The k-points are `mesh_kpoints` plus `offset`. Entangled bands need a `subspace`: any gauge that spans it.
     """
     num_kpoints, num_bands, num_orbitals = orbitals.projections.shape
@@ -67,9 +68,10 @@ def optimize_projections(
         mixing = _lagrangian_minimum(overlaps, projections, neighbours, mesh, penalty)
         problem = MixingProblem(overlaps, projections, neighbours)
         results.append((problem.value(mixing), problem, mixing, trial))
-    _, problem, mixing, best = min(results, key=lambda result: result[0])
-    mixing, _, _ = minimize(problem, mixing, 1e-4 * num_wann, refinements)
-    return OptimizedProjections(subspace @ lowdin(dagger(subspace) @ best.projections @ mixing), mixing, best.labels)
+    spread, problem, mixing, best = min(results, key=lambda result: result[0])
+    mixing, _, _ = minimize(problem, mixing, 1e-4 * num_wann, _REFINEMENTS)
+    gauge = subspace @ lowdin(dagger(subspace) @ best.projections @ mixing)
+    return OptimizedProjections(gauge, mixing, best.labels, spread)
 
 
 def _lagrangian_minimum(

@@ -6,7 +6,8 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, Mesh, RealArray, dagger
 from aiida_scdm.bloch.lattice import shortest_images
-from aiida_scdm.bloch.mesh import mesh_addresses, mesh_indices
+from aiida_scdm.bloch.mesh import mesh_addresses
+from aiida_scdm.bloch.neighbours import mesh_order
 
 _PHASES_IN_MEMORY = 4_000_000
 
@@ -78,7 +79,7 @@ class WignerSeitz:
         offset = np.zeros(3)
         if kpoints is not None:
             offset = kpoints[0]
-            matrices = matrices[np.argsort(mesh_indices(kpoints - offset, self.mesh))]
+            matrices = matrices[mesh_order(kpoints, self.mesh)]
         periodic = np.fft.fftn(matrices.reshape(*self.mesh, *matrices.shape[1:]), axes=(0, 1, 2), norm='forward')
         phases = np.exp(-2j * np.pi * (self.vectors @ offset))[:, None, None]
         return TightBinding(self.vectors, phases * self.weights * periodic[tuple((self.vectors % self.mesh).T)])
@@ -87,3 +88,14 @@ class WignerSeitz:
 def rotate_to_gauge(eigenvalues: RealArray, gauge: ComplexArray) -> ComplexArray:
     """Return U† diag(E) U at each k-point."""
     return dagger(gauge) @ (eigenvalues[:, :, None] * gauge)
+
+
+def block_diagonal(models: list[TightBinding]) -> TightBinding:
+    """Return one model that holds the given ones side by side, with no hoppings between them."""
+    vectors, rows = np.unique(np.concatenate([model.vectors for model in models]), axis=0, return_inverse=True)
+    ends = np.cumsum([0, *(model.hoppings.shape[1] for model in models)])
+    hoppings = np.zeros((len(vectors), ends[-1], ends[-1]), dtype=complex)
+    for model, start, end in zip(models, ends, ends[1:], strict=False):
+        own, rows = np.split(rows, [len(model.vectors)])
+        hoppings[own, start:end, start:end] = model.hoppings
+    return TightBinding(vectors, hoppings)

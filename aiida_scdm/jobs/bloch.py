@@ -1,6 +1,7 @@
 """The only program that reads wavefunctions: it turns pw.x's save folder into a `BlochRecord`."""
 
 import json
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -22,7 +23,6 @@ from aiida_scdm.formats.pw_save import PwSave, read_pw_save
 from aiida_scdm.formats.records import BlochRecord
 from aiida_scdm.gauge.attempts import candidate_windows
 from aiida_scdm.gauge.scdm import select_columns
-from aiida_scdm.gauge.window import fit_projectability
 from aiida_scdm.interpolation.cell_basis import CellGrid
 from aiida_scdm.interpolation.ht import MEMORY, CompressedStates, ht_bands
 from aiida_scdm.interpolation.referee import ht_transforms, probe_points
@@ -116,7 +116,7 @@ class BlochJob:
         print('SCDM columns', flush=True)
         energies, gamma = record.computed_energies, int(record.sources[0])
         grid = PivotGrid(self.save.crystal, self.save.grid)
-        fits = [fit_projectability(*own, record.weights) for own in zip(energies, record.projectabilities, strict=True)]
+        fits = record.fit_projectabilities()
         pivots = []
         for channel in self.channels:
             values = grid.sample(self.states(channel, gamma))
@@ -147,24 +147,15 @@ class BlochJob:
         grid = CellGrid(crystal.cell, crystal.positions, crystal.largest_wavenumber)
         kpoints = np.concatenate([kpoints, probe_points(record.mesh)])
         transforms = ht_transforms(record.computed_energies, record.level)
-        bands = []
+        bands, start = [], time.process_time()
         for channel, energies in enumerate(record.computed_energies):
             importance = -transforms[0].forward(energies) - 0.1 * transforms[1].forward(energies)
             source = partial(self.orthonormal_states, channel)
             states = CompressedStates(source, self.unfolding, grid, importance, self.threads)
             print(f'Hamiltonian transformation in a basis of {states.size}', flush=True)
-            bands.append(
-                ht_bands(
-                    states,
-                    states.size,
-                    energies[record.sources],
-                    crystal.cell,
-                    record.mesh,
-                    transforms,
-                    kpoints,
-                    memory,
-                )
-            )
+            on_mesh = energies[record.sources]
+            bands.append(ht_bands(states, states.size, on_mesh, record.cell, record.mesh, transforms, kpoints, memory))
+        print(f'Hamiltonian transformation took {time.process_time() - start:.2f} s of CPU', flush=True)
         return replace(record, ht_kpoints=kpoints, ht_bands=np.stack(bands, axis=1))
 
     def _by_channel(self, compute: Callable[..., ComplexArray], *arguments: Any) -> ComplexArray:

@@ -14,7 +14,7 @@ from aiida_scdm.bloch.mesh_choice import choose_mesh
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.structures.crystal import Crystal
 from aiida_scdm.formats.structures.moments import along_common_axis, split_kinds, with_moments
-from aiida_scdm.launch.codes import load_codes, needed_roles
+from aiida_scdm.launch.codes import load_codes
 from aiida_scdm.launch.inputs import eigenvalues_node, kpoints_node, mesh_node
 from aiida_scdm.launch.profile import load_computer
 from aiida_scdm.launch.pseudos import Pseudos
@@ -22,6 +22,7 @@ from aiida_scdm.launch.recipe import Recipe
 from aiida_scdm.launch.resources import recipe_options
 from aiida_scdm.launch.structures import prepare_structure, tidy, to_structure
 from aiida_scdm.settings import Settings
+from aiida_scdm.workflows.roles import needed_roles
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from aiida.common.exceptions import MultipleObjectsError, NotExistent
 
 from aiida_scdm.errors import InputError
 from aiida_scdm.launch.profile import exclusive, is_this_machine, load_computer
-from aiida_scdm.settings import Settings
 
 
 class Program(NamedTuple):
@@ -34,12 +33,6 @@ PROGRAMS = {
 _LOCAL_ENVIRONMENT = (
     'export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 OMPI_MCA_ess_singleton_isolated=1 OMPI_MCA_pml=ob1'
 )
-
-
-def needed_roles(settings: Settings) -> list[str]:
-    if settings.route == 'standard':
-        return ['pw', 'projwfc', 'pw2wannier90', 'wannier90']
-    return ['pw', 'job', *(['wannier90'] if settings.localizer == 'wannier90' else [])]
 
 
 def load_codes(
@@ -86,11 +79,15 @@ def register_code(computer: orm.Computer, role: str, executable: str, prepend_te
     ).store()
 
 
-def _named_code(label: str) -> tuple[str, orm.InstalledCode]:
+def load_code(label: str) -> orm.Code:
     try:
-        code = orm.load_code(label)
+        return orm.load_code(label)
     except (NotExistent, MultipleObjectsError, ValueError):
         raise InputError(f'{label!r} is not one code. Give LABEL@COMPUTER as in `verdi code list`.') from None
+
+
+def _named_code(label: str) -> tuple[str, orm.InstalledCode]:
+    code = load_code(label)
     for role, program in PROGRAMS.items():
         if code.default_calc_job_plugin in program.plugins and isinstance(code, orm.InstalledCode):
             return role, code

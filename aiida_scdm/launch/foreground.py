@@ -52,9 +52,8 @@ class _LocalJobs(JobManager):
             with super().request_job_info_update(authinfo, job_id) as request:
                 yield request
             return
-        watch = asyncio.ensure_future(
-            _until_gone(int(str(job_id)))
-        )  # its result, None, tells AiiDA that the job is done
+        # Its result, None, tells AiiDA that the job is done.
+        watch = asyncio.ensure_future(_until_gone(int(str(job_id))))
         try:
             yield watch
         finally:

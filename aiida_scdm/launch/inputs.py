@@ -7,14 +7,12 @@ from pathlib import Path
 from aiida import orm
 
 from aiida_scdm.arrays import Mesh
-from aiida_scdm.bloch.mesh import mesh_kpoints
-from aiida_scdm.errors import InputError
-from aiida_scdm.formats.kpoints import MAX_KPOINTS, read_kpoints
+from aiida_scdm.bloch.mesh import check_mesh, mesh_kpoints
+from aiida_scdm.formats.kpoints import read_kpoints
 
 
 def mesh_node(mesh: Sequence[int]) -> orm.KpointsData:
-    if len(mesh) != 3 or min(mesh) < 1 or math.prod(mesh) > MAX_KPOINTS:
-        raise InputError(f'The mesh is {tuple(mesh)}. Give three positive numbers, for {MAX_KPOINTS} k-points at most.')
+    check_mesh(mesh)
     node = orm.KpointsData()
     node.set_kpoints_mesh(list(mesh))
     return node

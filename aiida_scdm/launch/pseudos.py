@@ -9,7 +9,8 @@ from pathlib import Path
 from aiida_pseudo.data.pseudo import UpfData
 
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.pseudo_files import UpfFile, density_cutoff_ratio, find_upf, suggested_cutoffs
+from aiida_scdm.formats.pseudo_files import UpfFile, find_upf, suggested_cutoffs
+from aiida_scdm.workflows.pseudos import complete_cutoffs
 
 
 @dataclass(frozen=True)
@@ -53,16 +54,6 @@ class Pseudos:
             raise InputError(f'No cutoff is suggested for {lacking[0]}. Pass --ecutwfc in Ry.')
         wavefunctions, density = (max(choice.cutoffs[i] for choice in choices if choice.cutoffs) for i in (0, 1))
         return complete_cutoffs([], {'ecutwfc': wavefunctions, 'ecutrho': max(density, 4 * wavefunctions), **given})
-
-
-def complete_cutoffs(pseudos: Sequence[UpfData], given: Mapping[str, float]) -> dict[str, float]:
-    """Add the usual `ecutrho` to an `ecutwfc`: 4 times as high, or 8 times with augmentation charges."""
-    if 'ecutrho' not in given:
-        ratio = max(density_cutoff_ratio(node.get_content(), node.filename) for node in pseudos)
-        given = {**given, 'ecutrho': given['ecutwfc'] * ratio}
-    if given['ecutrho'] < 4 * given['ecutwfc'] - 1e-6:
-        raise InputError(f'ecutrho is {given["ecutrho"]:g} Ry. Give at least 4 times ecutwfc, {given["ecutwfc"]:g} Ry.')
-    return {name: float(value) for name, value in given.items()}
 
 
 def _node(file: UpfFile) -> UpfData:

@@ -1,6 +1,7 @@
 """The result folder of a finished run."""
 
 import json
+import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,13 @@ import numpy as np
 from aiida import orm
 
 from aiida_scdm.arrays import RealArray
+from aiida_scdm.data.structures import cell_and_positions, site_symbols
 from aiida_scdm.formats.figures.band_axis import BandAxis
 from aiida_scdm.formats.folder import SUMMARY, result_folder
+from aiida_scdm.formats.version import STAMP
+from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.gauge.window import Window
-from aiida_scdm.interpolation.tight_binding import TightBinding
+from aiida_scdm.interpolation.tight_binding import TightBinding, block_diagonal
 
 # Extras of a workchain: what only its caller knows
 FORMULA, NOTES = 'scdm_formula', 'scdm_notes'
@@ -42,11 +46,10 @@ def write_result(node: orm.ProcessNode, folder: Path) -> dict[str, Any]:
     summary, outputs = summary_of(node), node.outputs
     kpoints, axis, bands = bands_of(node)
     with result_folder(folder) as staging:
-        arrays: dict[str, Any] = {'kpoints': kpoints, **bands}
-        np.savez(staging / 'bands.npz', **arrays)
+        _write_arrays(staging / 'bands.npz', kpoints=kpoints, **bands)
         by_channel = {kind: values.reshape(-1, *values.shape[-2:]) for kind, values in bands.items()}
         draw_bands(staging / 'bands.png', axis, by_channel, summary)
-        (staging / 'structure.xsf').write_text(_xsf(node.inputs.structure))
+        _write_structure(staging / 'structure.xsf', node.inputs.structure)
         if 'model' in outputs:
             _write_models(staging, outputs.model.get_models())
         if 'projectability' in outputs:
@@ -58,23 +61,27 @@ def write_result(node: orm.ProcessNode, folder: Path) -> dict[str, Any]:
     return summary
 
 
+def _write_arrays(path: Path, **arrays: Any) -> None:
+    np.savez(path, **arrays)
+    # The version is the archive's comment, so that a loop over its arrays meets only k-points and bands.
+    with zipfile.ZipFile(path, 'a') as archive:
+        archive.comment = STAMP.encode()
+
+
+def _write_structure(path: Path, structure: orm.StructureData) -> None:
+    from aiida_scdm.formats.volumetric import format_xsf_structure
+
+    cell, positions = cell_and_positions(structure)
+    path.write_text(f'# {STAMP}\n{format_xsf_structure(Sites(cell, site_symbols(structure), positions))}')
+
+
 def _write_models(folder: Path, models: list[TightBinding]) -> None:
     from aiida_scdm.formats.wannier90.models import write_hr
 
     if len(models) == 2:
         for name, model in zip(('up', 'down'), models, strict=True):
             write_hr(folder / f'model_{name}_hr.dat', model)
-    write_hr(folder / 'model_hr.dat', _block_diagonal(models))
-
-
-def _block_diagonal(models: list[TightBinding]) -> TightBinding:
-    vectors, rows = np.unique(np.concatenate([model.vectors for model in models]), axis=0, return_inverse=True)
-    ends = np.cumsum([0, *(model.hoppings.shape[1] for model in models)])
-    hoppings = np.zeros((len(vectors), ends[-1], ends[-1]), dtype=complex)
-    for model, start, end in zip(models, ends, ends[1:], strict=False):
-        own, rows = np.split(rows, [len(model.vectors)])
-        hoppings[own, start:end, start:end] = model.hoppings
-    return TightBinding(vectors, hoppings)
+    write_hr(folder / 'model_hr.dat', block_diagonal(models))
 
 
 def _draw_projectability(path: Path, node: orm.ArrayData, summary: dict[str, Any]) -> None:
@@ -92,12 +99,3 @@ def _draw_projectability(path: Path, node: orm.ArrayData, summary: dict[str, Any
     fits = windows('erfc', summary['fit']) if summary.get('fit') else []
     used = windows(summary['window'], summary) if summary.get('window') else []
     draw_projectability(path, energies, node.get_array('projectabilities'), fits, used, summary)
-
-
-def _xsf(structure: orm.StructureData) -> str:
-    def row(vector: Any) -> str:
-        return ' '.join(f'{value:17.12f}' for value in vector)
-
-    symbols = {kind.name: kind.symbol for kind in structure.kinds}
-    atoms = [f'{symbols[site.kind_name]:2} {row(site.position)}' for site in structure.sites]
-    return '\n'.join(['CRYSTAL', 'PRIMVEC', *map(row, structure.cell), 'PRIMCOORD', f'{len(atoms)} 1', *atoms, ''])

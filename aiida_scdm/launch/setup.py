@@ -52,9 +52,8 @@ def locate_programs(computer: orm.Computer, given: Mapping[str, str], prepend_te
                 _, output, _ = transport.exec_command_wait(
                     f'{computer.get_prepend_text()}\n{prepend_text}\necho; {lookup}'
                 )
-                if (path := output.rstrip('\n').rpartition('\n')[2]).endswith(
-                    names[-1].rpartition('/')[2]
-                ) and path.startswith('/'):
+                path = output.rstrip('\n').rpartition('\n')[2]  # the preamble may print lines of its own
+                if path.startswith('/') and path.endswith(names[-1].rpartition('/')[2]):
                     found[role] = path
                 elif role in given or role == 'pw':
                     raise InputError(

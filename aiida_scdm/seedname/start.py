@@ -64,7 +64,8 @@ def _opf(inputs: SeednameInputs, projections: ComplexArray, penalty: float) -> S
         offset=inputs.kpoints[0],
         penalty=penalty,
     )
-    return result.gauge, {'method': 'opf', 'composition': result.compositions()}
+    described = {'composition': result.compositions(), 'lagrangian_spread': result.lagrangian_spread}
+    return result.gauge, {'method': 'opf', **described}
 
 
 def _orbitals(inputs: SeednameInputs, projections: ComplexArray) -> Orbitals:

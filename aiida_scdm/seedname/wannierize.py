@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from aiida_scdm.arrays import ComplexArray
+from aiida_scdm.citations import method_citations
 from aiida_scdm.errors import InputError
+from aiida_scdm.formats.version import FORMAT_VERSION
 from aiida_scdm.formats.wannier90.bands import BandPath
 from aiida_scdm.formats.wannier90.unk import UnkFiles
 from aiida_scdm.gauge.spread import near_atoms
@@ -16,8 +18,6 @@ from aiida_scdm.seedname.inputs import SeednameInputs, read_inputs
 from aiida_scdm.seedname.options import SeednameOptions
 from aiida_scdm.seedname.outputs import plot_functions, write_model
 from aiida_scdm.seedname.start import starting_gauge
-
-FORMAT_VERSION = 1
 
 
 def wannierize_seedname(
@@ -47,6 +47,7 @@ def wannierize_seedname(
         raise InputError(
             f'The results cannot be written to {out} ({error.strerror}). Choose another `--out`.'
         ) from None
+    by_projectability = bool(options.frozen_projectability or win.projectability_window)
     return {
         'format_version': FORMAT_VERSION,
         'spread': spread.total,
@@ -60,6 +61,7 @@ def wannierize_seedname(
         **description,
         'files': written,
         'warnings': warnings,
+        'citations': method_citations(description['method'], localizer, by_projectability),
     }
 
 

@@ -13,27 +13,12 @@ from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 from aiida_scdm.errors import InputError
 from aiida_scdm.settings import Settings
 from aiida_scdm.workflows.pseudos import check_relativity, choose_pseudos, spin_parameters
+from aiida_scdm.workflows.roles import JOB_ROLES, needed_jobs
 
-# For each namespace of a job, the role of its code
-JOB_ROLES = {
-    'bloch': 'job',
-    'localize': 'job',
-    'functions': 'job',
-    'projwfc': 'projwfc',
-    'pw2wannier90': 'pw2wannier90',
-    'wannier90': 'wannier90',
-}
 _PARALLEL_JOBS = ('projwfc', 'pw2wannier90')
 _OVERRIDES = {'parameters', 'pseudo_family', 'pseudos', 'cutoffs', 'cutoff_stringency', 'clean_workdir', 'scf', 'nscf'}
 _NAMELISTS = {'CONTROL', 'SYSTEM', 'ELECTRONS'}
 _DAY = 86_400
-
-
-def needed_jobs(settings: Settings) -> list[str]:
-    if settings.route == 'standard':
-        return ['projwfc', 'pw2wannier90', 'wannier90']
-    localizer = 'wannier90' if settings.localizer == 'wannier90' else 'localize'
-    return ['bloch', localizer, *['functions'] * settings.plot_functions]
 
 
 def check_overrides(overrides: Mapping[str, Any] | None) -> dict[str, Any]:

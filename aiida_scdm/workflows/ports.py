@@ -9,16 +9,15 @@ from aiida.engine.processes.workchains.workchain import WorkChainSpec
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
 from aiida_scdm.bloch.alignment import is_same_crystal
+from aiida_scdm.bloch.mesh import MAX_MESH_POINTS
 from aiida_scdm.calculations.bloch import BlochCalculation
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.structures import cell_and_positions
 from aiida_scdm.errors import InputError
 from aiida_scdm.interpolation.referee import NUM_PROBES
 from aiida_scdm.settings import Settings
-from aiida_scdm.workflows.builders import needed_jobs
 from aiida_scdm.workflows.pw_inputs import is_hybrid
-
-LARGEST_MESH = 200_000
+from aiida_scdm.workflows.roles import needed_jobs
 
 
 def define_ports(spec: WorkChainSpec) -> None:
@@ -77,8 +76,8 @@ def _validate(inputs: Mapping[str, Any], ports: Any) -> str | None:
             divisions, offset = inputs['mesh'].get_kpoints_mesh()
         except AttributeError:
             return '`mesh` is a list of points. Set it with `set_kpoints_mesh`.'
-        if any(offset) or min(divisions) < 1 or np.prod(divisions, dtype=float) > LARGEST_MESH:
-            return f'`mesh` must hold Γ, and have between 1 and {LARGEST_MESH:,} points.'
+        if any(offset) or min(divisions) < 1 or np.prod(divisions, dtype=float) > MAX_MESH_POINTS:
+            return f'`mesh` must hold Γ, and have between 1 and {MAX_MESH_POINTS:,} points.'
     if 'bands_kpoints' in inputs and 'kpoints' not in inputs['bands_kpoints'].get_arraynames():
         return '`bands_kpoints` is a mesh. Give a list of points, with `set_kpoints`.'
     if (bloch := inputs.get('stored', {}).get('bloch')) is not None and 'ht_kpoints' in bloch.get_arraynames():

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from aiida import orm
@@ -11,6 +11,7 @@ from aiida_quantumespresso.common.types import SpinType
 from aiida_quantumespresso.workflows.protocols.utils import get_magnetization
 
 from aiida_scdm.errors import InputError
+from aiida_scdm.formats.pseudo_files import density_cutoff_ratio
 
 # Atoms need time to settle on their moments.
 _MAGNETIC_MIXING = 0.4
@@ -37,11 +38,26 @@ def choose_pseudos(structure: orm.StructureData, inputs: Mapping[str, Any], fami
         raise InputError(f'There is no pseudopotential for {", ".join(missing)}. Add one to `pseudos`.')
     if not cutoffs or 'ecutwfc' not in cutoffs:
         raise InputError("With `pseudos`, give `cutoffs` too: {'ecutwfc': ..., 'ecutrho': ...}, in Ry.")
-    return {kind: pseudos[kind] for kind in structure.get_kind_names()}, {'ecutrho': 4 * cutoffs['ecutwfc'], **cutoffs}
+    pseudos = {kind: pseudos[kind] for kind in structure.get_kind_names()}
+    return pseudos, complete_cutoffs(pseudos.values(), cutoffs)
+
+
+def complete_cutoffs(pseudos: Iterable[Any], given: Mapping[str, float]) -> dict[str, float]:
+    """Add the usual `ecutrho` to an `ecutwfc`: 4 times as high, or 8 times with augmentation charges."""
+    if 'ecutrho' not in given:
+        ratio = max(density_cutoff_ratio(_text(node), node.filename) for node in pseudos)
+        given = {**given, 'ecutrho': given['ecutwfc'] * ratio}
+    if given['ecutrho'] < 4 * given['ecutwfc'] - 1e-6:
+        raise InputError(f'ecutrho is {given["ecutrho"]:g} Ry. Give at least 4 times ecutwfc, {given["ecutwfc"]:g} Ry.')
+    return {name: float(value) for name, value in given.items()}
+
+
+def _text(pseudo: orm.SinglefileData) -> str:
+    return pseudo.get_content('rb').decode(errors='replace')
 
 
 def check_relativity(pseudos: Mapping[str, Any], spin_orbit: bool) -> None:
-    texts = {node.filename: node.get_content('rb').decode(errors='replace') for node in pseudos.values()}
+    texts = {node.filename: _text(node) for node in pseudos.values()}
     relativistic = [name for name, text in texts.items() if re.search(r'<PP_(ADDINFO|RELBETA)', text)]
     if spin_orbit and not relativistic:
         raise InputError('Spin-orbit coupling needs fully relativistic pseudopotentials, and none of these is.')

@@ -122,8 +122,7 @@ class PwSteps(RecoveringWorkChain):
         return self._lacks_reference() and self.ctx.bloch is not None and self.ctx.scf_folder is not None
 
     def run_validation(self) -> ToContext:
-        bloch = self.ctx.bloch
-        num_bands = int(bloch.get_array('num_excluded')) + bloch.get_shape('computed_energies')[2]
+        num_bands = self.ctx.bloch.count_computed_bands()
         return self._launch_pw('validate', self._nscf_parameters('bands', num_bands), self.ctx.kpoints)
 
     def inspect_validation(self) -> ExitCode | None:

@@ -9,8 +9,9 @@ from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_scdm.errors import InputError
 from aiida_scdm.settings import Settings
-from aiida_scdm.workflows.builders import JOB_ROLES, check_overrides, load_role, needed_jobs, set_jobs
+from aiida_scdm.workflows.builders import check_overrides, load_role, set_jobs
 from aiida_scdm.workflows.pseudos import check_relativity, choose_pseudos
+from aiida_scdm.workflows.roles import JOB_ROLES, needed_jobs
 
 # A change of these needs new wavefunctions; a change of any other setting needs only the database.
 _NEW_STATES = ('route', 'symmetry', 'num_bands', 'num_excluded')
@@ -66,10 +67,8 @@ def rerun_builder(
             stored.pop('bloch')
         if 'bands_kpoints' in changed or not new.validate:
             stored.pop('reference')
-        if (
-            'bands_kpoints' not in builder._inputs(prune=True)
-            and (path := _last_output(node, 'plan', 'path')) is not None
-        ):
+        path = _last_output(node, 'plan', 'path')
+        if path is not None and 'bands_kpoints' not in builder._inputs(prune=True):
             builder.bands_kpoints = path  # the stored bands lie on it, whatever path this release would choose
         builder.stored = {name: value for name, value in stored.items() if value is not None}
     return builder

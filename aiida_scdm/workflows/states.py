@@ -76,6 +76,7 @@ class StatesWorkChain(ProtocolMixin, PwSteps):
         cls,
         node: orm.WorkChainNode,
         overrides: Mapping[str, Any] | None = None,
+        *,
         codes: Mapping[str, Any] | None = None,
         options: Mapping[str, Any] | None = None,
         mesh: orm.KpointsData | None = None,
@@ -155,13 +156,14 @@ class StatesWorkChain(ProtocolMixin, PwSteps):
             self.ctx.bloch = child.outputs.bloch
         elif child.exit_status == BlochCalculation.exit_codes.ERROR_UNFOLDING_FAILED.status and not self.ctx.full_mesh:
             self.handle_failed_unfolding(child.exit_message)
-        elif child.exit_status == INVALID_INPUT and self.remedy(
-            'bloch', child.exit_message, 'running pw.x again', {}, 1
-        ):
-            self._forget_states(disable_cache=True)
-        else:
+        elif child.exit_status != INVALID_INPUT or not self.handle_damaged_files(child.exit_message):
             return self.recover('bloch')
         return None
+
+    def handle_damaged_files(self, reason: str) -> bool:
+        if again := self.remedy('bloch', reason, 'running pw.x again', {}, most=1):
+            self._forget_states(disable_cache=True)
+        return again
 
     def handle_failed_unfolding(self, reason: str) -> None:
         self.warn(f'Unfolding by symmetry failed, so pw.x computed the full mesh. {reason}')

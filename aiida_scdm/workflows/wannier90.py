@@ -41,7 +41,7 @@ class Wannier90Steps(StatesWorkChain):
 
     @property
     def uses_wannier90(self) -> bool:
-        return self.settings.route == 'standard' or self.settings.localizer == 'wannier90'
+        return self.settings.chosen_localizer == 'wannier90'
 
     def setup(self) -> ExitCode | None:
         try:

@@ -18,6 +18,7 @@ from aiida_scdm.workflows.wannier90 import Wannier90Steps
 
 # Another window does not mend a model that misses the tolerance by more than this factor; more functions may.
 _HOPELESS = 3.0
+_STARTS = {'scdm': scdm, 'opf': opf, 'atomic': atomic}
 
 
 class WannierizeWorkChain(Wannier90Steps, FunctionsSteps):
@@ -75,11 +76,8 @@ class WannierizeWorkChain(Wannier90Steps, FunctionsSteps):
         if attempt is None:
             ctx.exhausted = True
             return None
-        if (
-            ctx.tries
-            and attempt['num_wann'] > ctx.tries[-1]['attempt']['num_wann']
-            and attempt['num_bands'] < attempt['num_wann'] + 2
-        ):
+        grows = ctx.tries and attempt['num_wann'] > ctx.tries[-1]['attempt']['num_wann']
+        if grows and attempt['num_bands'] < attempt['num_wann'] + 2:
             return self._ask_for_bands(f'{attempt["num_wann"]} functions need more bands.')
         ctx.current = {name: ctx.planned[name] for name in ('bloch', 'fit', 'projectability')} | {'attempt': attempt}
         ctx.current['folder'] = ctx.nscf.outputs.remote_folder if ctx.nscf else None
@@ -96,9 +94,9 @@ class WannierizeWorkChain(Wannier90Steps, FunctionsSteps):
             if refusal:
                 return refusal
             inputs['subspace'] = outputs['gauge']
-        outputs, refusal = self.call(
-            {'scdm': scdm, 'opf': opf, 'atomic': atomic}[method], self._label(method), **inputs
-        )
+        if method == 'opf':
+            inputs['parameters'] = self.inputs.parameters
+        outputs, refusal = self.call(_STARTS[method], self._label(method), **inputs)
         current.update(start=outputs.pop('gauge', None), **outputs)
         return refusal
 
@@ -111,17 +109,16 @@ class WannierizeWorkChain(Wannier90Steps, FunctionsSteps):
         tried = [own['attempt'].uuid for own in tries]
         same = [attempt for attempt in attempts if attempt['num_wann'] == size and attempt.uuid not in tried]
         hopeless = 'errors' in last and last['errors']['excess'] > _HOPELESS
-        return next(
-            iter(larger if larger and (hopeless or last['bloch'].uuid != self.ctx.bloch.uuid) else same + larger), None
-        )
+        has_more_bands = last['bloch'].uuid != self.ctx.bloch.uuid
+        candidates = larger if larger and (hopeless or has_more_bands) else same + larger
+        return candidates[0] if candidates else None
 
     def _label(self, step: str) -> str:
         return f'{step}_{len(self.ctx.tries) + 1}'
 
     def _ask_for_bands(self, reason: str) -> ExitCode | None:
         """Where there can be no more bands, the tries so far must do."""
-        bloch = self.ctx.bloch
-        self.ctx.num_bands = int(bloch.get_array('num_excluded')) + bloch.get_shape('computed_energies')[2]
+        self.ctx.num_bands = self.ctx.bloch.count_computed_bands()
         refusal = self.handle_too_few_bands(reason)
         self.ctx.exhausted = refusal is not None
         return None if self.ctx.tries else refusal
@@ -208,5 +205,5 @@ class WannierizeWorkChain(Wannier90Steps, FunctionsSteps):
             for own in tries
         ]
         model = {name: kept[name] for name in ('attempt', 'fit', 'gauge', 'errors', 'wannier', 'tight_binding')}
-        model |= {'composition': kept['composition']} if 'composition' in kept else {}
+        model |= {name: kept[name] for name in ('composition', 'lagrangian_spread') if name in kept}
         return self.conclude(kept['bloch'], history, model)

@@ -1,6 +1,6 @@
 """Time `status` and `report --json` on campaigns of synthetic results.
 
-    python examples/benchmarks/campaign_scale.py 1000 10000
+    python campaign_scale.py 1000 10000
 
 It works in a temporary AiiDA folder. The results are copies of one summary, and nothing is computed.
 """

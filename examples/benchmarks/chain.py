@@ -57,6 +57,13 @@ class Chain:
         text = "&inputpp outdir='.', prefix='aiida', seedname='w', scdm_proj=.true., write_amn=.false. /\n"
         return self.program('pw2wannier90', Cost(), text).total
 
+    def bands(self, kpoints: np.ndarray) -> np.ndarray:
+        """Return the chain's bands, by postw90.x, after `run`."""
+        listed = rows((index, *kpoint) for index, kpoint in enumerate(kpoints, 1))
+        (self.folder / 'w_geninterp.kpt').write_text(f'points\ncrystal\n{len(kpoints)}\n{listed}')
+        measure('postw90', ['postw90.x', 'w'], self.folder, Cost())
+        return np.loadtxt(self.folder / 'w_geninterp.dat')[:, 4].reshape(len(kpoints), -1)
+
     def program(self, name: str, cost: Cost, text: str, step: str | None = None) -> Cost:
         (self.folder / f'{step or name}.in').write_text(text)
         return measure(step or name, [f'{name}.x', '-in', f'{step or name}.in'], self.folder, cost)
@@ -83,7 +90,7 @@ ATOMIC_SPECIES\n{rows((name, 1, f'{name}.upf') for name in elements)}CELL_PARAME
         (self.folder / 'w.win').write_text(
             f'num_wann = {self.num_wann}\nnum_bands = {2 * self.num_wann}\nmp_grid = {rows([self.mesh])}'
             'auto_projections = true\ndis_num_iter = 0\nnum_iter = 4000\nconv_tol = 2e-7\nconv_window = 3\n'
-            'write_hr = true\n'
+            'write_hr = true\ngeninterp = true\n'
             + (f'exclude_bands = 1-{self.num_excluded}\n' if self.num_excluded else '')
             + ''.join(f'begin {name}\n{text}end {name}\n' for name, text in blocks.items())
         )

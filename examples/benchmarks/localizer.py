@@ -1,8 +1,8 @@
 """Compare `aiida-scdm wannierize` with `wannier90.x` on the silicon and aluminium of Damle, Levitt & Lin (2019).
 
-    python examples/benchmarks/localizer.py PSEUDOS WORK
+    python localizer.py WORK --pseudos FOLDER
 
-PSEUDOS holds PseudoDojo's Si.upf and Al.upf. The matrices are computed once, in WORK. Both programs start from the
+The folder holds PseudoDojo's Si.upf and Al.upf. The matrices are computed once, in WORK. Both programs start from the
 same SCDM projections, converge to 1e-10 Å² on one thread, and write the same files. Times are CPU seconds of the
 whole process.
 """
@@ -98,8 +98,8 @@ def reading_time(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument('pseudos', type=Path)
     parser.add_argument('work', type=Path)
+    parser.add_argument('--pseudos', type=Path, required=True)
     arguments = parser.parse_args()
     print('| Crystal | Start, Å² | Wannier90, Å² | Ours, Å² | Steps | Wannier90, s | Ours, s | Reading, s | Ratio |')
     print('| --- ' * 9 + '|')

@@ -1,12 +1,11 @@
 """One crystal, written in several ways, must give one spread.
 
-    python examples/benchmarks/settings.py --pseudos FOLDER
+    python settings.py WORK --pseudos FOLDER [NAME ...]
 
 The cutoffs are low and the mesh is coarse, since only the differences matter.
 """
 
 import argparse
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -34,24 +33,22 @@ def settings(atoms):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument('work', type=Path)
     parser.add_argument('crystals', nargs='*', default=list(CUTOFFS))
     parser.add_argument('--pseudos', type=Path, required=True)
-    parser.add_argument('--work', type=Path, help='keep the runs in this new folder')
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as temporary:
-        work = arguments.work or Path(temporary)
-        work.mkdir(exist_ok=True)
-        for name in arguments.crystals:
-            atoms, spreads = read(Path(__file__).with_name('crystals') / f'{name}.xsf'), []
-            options = ['--pseudos', arguments.pseudos.resolve(), '--ecutwfc', CUTOFFS[name], '--protocol', 'fast']
-            for setting, cell, positions in settings(atoms):
-                folder = work / f'{name}-{setting}'
-                file = folder.with_suffix('.xsf')
-                write(file, Atoms(atoms.numbers, positions, cell=cell, pbc=True))
-                summary, _ = run_product(file, folder, *options, '--cores', 1)
-                spreads.append(summary['spread'])
-                print(f'{name:9} {setting:9} {spreads[-1]:8.3f} Å² {spreads[-1] / spreads[0] - 1:+7.2%}', flush=True)
+    arguments = parser.parse_intermixed_args()
+    arguments.work.mkdir(parents=True)
+    for name in arguments.crystals:
+        atoms, spreads = read(Path(__file__).with_name('crystals') / f'{name}.xsf'), []
+        options = ['--pseudos', arguments.pseudos.resolve(), '--ecutwfc', CUTOFFS[name], '--protocol', 'fast']
+        for setting, cell, positions in settings(atoms):
+            folder = arguments.work / f'{name}-{setting}'
+            file = folder.with_suffix('.xsf')
+            write(file, Atoms(atoms.numbers, positions, cell=cell, pbc=True))
+            summary, _ = run_product(file, folder, *options, '--cores', 1)
+            spreads.append(summary['spread'])
+            print(f'{name:9} {setting:9} {spreads[-1]:8.3f} Å² {spreads[-1] / spreads[0] - 1:+7.2%}', flush=True)
 
 
 if __name__ == '__main__':

@@ -29,6 +29,8 @@ SI = REPOSITORY / 'examples' / 'Si.cif'
         (['run', SI, '--pseudos', PSEUDOS / 'Al.pz-vbc.UPF'], 'no pseudopotential for Si'),
         (['run', SI, '--pseudos', PSEUDOS / 'Si.pz-vbc.UPF'], 'Pass --ecutwfc'),
         (['run', SI, *SILICON, '--ecutrho', 20], 'at least 4 times'),
+        (['run', SI, *SILICON, '--mesh', 60, 60, 60], '200,000 k-points at most'),
+        (['run', SI, *SILICON[:4], '--kpoints-distance', 1e-30], '200,000 k-points at most'),
         (['run', SI, *SILICON, '--kpoints', SI], 'line 1'),
         (['run', SI, *SILICON, '--cores', 100000], 'Lower --cores'),
         (['run', SI, *SILICON, '--queue', 'a\nrm x'], 'not a name that a scheduler takes'),
@@ -44,8 +46,8 @@ def test_refusal(arguments, message, profile, tmp_path, monkeypatch):
     from aiida import orm
 
     for name in (
-        'campaign.foreground.use_foreground_runner',
-        'campaign.shortcuts.take_shortcuts',
+        'launch.foreground.use_foreground_runner',
+        'launch.shortcuts.take_shortcuts',
         'cli.startup.gc.freeze',
     ):
         monkeypatch.setattr(f'aiida_scdm.{name}', lambda: None)  # they would outlast the test

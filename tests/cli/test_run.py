@@ -52,6 +52,8 @@ def test_the_tutorial(tmp_path):
     assert bands['wannier'][:, :4] == pytest.approx(bands['dft'][:, :4], abs=0.05)
     assert read(folder / 'structure.xsf').cell.array == pytest.approx(np.array(summary['cell']))
     assert all((folder / name).read_bytes().startswith(b'\x89PNG') for name in ('bands.png', 'projectability.png'))
+    comments = [(folder / name).read_text().partition('\n')[0] for name in ('model_hr.dat', 'structure.xsf')]
+    assert all(f'format {summary["format_version"]}' in text for text in [*comments, bands.zip.comment.decode()])
     assert not list((user.folder / '.aiida/scratch').rglob('wfc*'))
 
     assert json.loads((user.folder / 'Si-valence/summary.json').read_text())['num_wann'] == 4
@@ -67,22 +69,7 @@ def test_a_magnet_on_two_cores_with_the_users_kpoints(tmp_path):
     )
     (tmp_path / 'k.txt').write_text('0 0 0\n0.1 0.2 0.3\n')
     cores = min(2, len(os.sched_getaffinity(0)))
-    options = [
-        '--ecutwfc',
-        20,
-        '--mesh',
-        3,
-        3,
-        3,
-        '--kpoints',
-        'k.txt',
-        '--tolerance',
-        0.001,
-        '--max-tries',
-        1,
-        '--cores',
-        cores,
-    ]
+    options = f'--ecutwfc 20 --mesh 3 3 3 --kpoints k.txt --tolerance 0.001 --max-tries 1 --cores {cores}'.split()
     done = user.scdm('run', 'Ni.in', '--pseudos', PSEUDOS / 'Ni.pz-nd-rrkjus.UPF', *options)
     assert 'collinear spin' in done.stdout and 'flagged' in done.stderr
 

@@ -47,7 +47,7 @@ def rerun(first_run, codes):
     _, node = first_run()
 
     def launch(codes=codes, **parameters):
-        return finished(node.process_class.get_builder_from_result(node, {'parameters': parameters}, codes))
+        return finished(node.process_class.get_builder_from_result(node, {'parameters': parameters}, codes=codes))
 
     return launch
 

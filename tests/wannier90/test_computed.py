@@ -10,13 +10,7 @@ from wannier90.seeds import SILICON, compute, edit, example, refusal, run, wanni
 
 from aiida_scdm.bloch.mesh import mesh_kpoints
 from aiida_scdm.formats.wannier90.matrices import read_amn, write_amn
-from aiida_scdm.formats.wannier90.projections import trial_orbitals
 from aiida_scdm.formats.wannier90.win import read_win
-from aiida_scdm.gauge.opf import optimize_projections
-from aiida_scdm.gauge.orbitals import Orbitals
-from aiida_scdm.gauge.spread import measure_spread
-from aiida_scdm.seedname.inputs import read_inputs
-from aiida_scdm.seedname.options import SeednameOptions
 
 CONVERGED = {'num_iter': 2000, 'conv_tol': 1e-10, 'conv_window': 5}
 
@@ -61,14 +55,8 @@ def test_shifted_and_shuffled_mesh(valence):
 def test_opf_alone_is_near_the_minimum(valence, penalty):
     summary = wannierize(valence, '--opf-lambda', penalty)
     assert summary['initial_spread'] < 1.002 * summary['spread']
-    inputs = read_inputs(valence, SeednameOptions())
-    orbitals, win = (
-        Orbitals(inputs.projections, *map(np.array, zip(*trial_orbitals(inputs.win), strict=True))),
-        inputs.win,
-    )
-    arguments = (inputs.overlaps, orbitals, inputs.neighbours, win.mesh, win.cell)
-    givens = optimize_projections(*arguments, offset=inputs.kpoints[0], penalty=penalty, refinements=0)
-    assert measure_spread(inputs.overlaps, givens.gauge, inputs.neighbours).total < 1.02 * summary['spread']
+    assert summary['initial_spread'] <= summary['lagrangian_spread'] < 1.02 * summary['spread']
+    assert 'Mustafa' in summary['citations'][0]
     for composition in summary['composition']:  # each is a bond
         assert all(f'Si{atom} {orbital}' in composition for atom in '12' for orbital in ('s', 'px', 'py', 'pz'))
 

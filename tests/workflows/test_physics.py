@@ -41,6 +41,11 @@ def test_spin_orbit_splitting_of_silicon(builder_for, launch):
     assert outputs.summary['eta']['ht'] < 10 and outputs.summary['eta']['wannier'] < 30
 
 
+def test_the_density_cutoff_follows_the_kind_of_pseudopotential(builder_for):
+    files = ('Si.pz-vbc.UPF', 'Si.pbe-nl-rrkjus_psl.1.0.0.UPF')
+    assert [builder_for(file=file).scf.pw.parameters['SYSTEM']['ecutrho'] for file in files] == [40, 80]
+
+
 def test_spin_orbit_needs_relativistic_files(builder_for):
     with pytest.raises(InputError, match='fully relativistic'):
         builder_for(spin=spin('SPIN_ORBIT'))

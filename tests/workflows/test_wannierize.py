@@ -8,6 +8,7 @@ from aiida_scdm.errors import InputError
 
 MESH = (8, 8, 8)
 OFF_MESH = 24
+pytestmark = pytest.mark.xdist_group('silicon')  # so that one worker computes `result`
 
 
 @pytest.fixture(scope='module')
@@ -79,6 +80,15 @@ def test_valence_functions_sit_on_the_bonds(rerun):
     assert summary['spreads'] == pytest.approx([summary['spread'] / 4] * 4, rel=0.01)
     eighths = np.array(summary['centres']) / (5.431 / 8)
     assert eighths % 2 == pytest.approx(np.ones((4, 3)), abs=0.02)
+
+
+def test_opf_refines_the_papers_functions_whatever_lambda(rerun):
+    small, usual = (
+        rerun(valence_only=True, method='opf', opf_lambda=penalty, localizer='none', tolerance=1e4).outputs.summary
+        for penalty in (0.1, 1.0)
+    )
+    assert small['lagrangian_spread'] > usual['lagrangian_spread'] > usual['spread']
+    assert small['spread'] == pytest.approx(usual['spread'], rel=0.01)
 
 
 def test_choices_by_hand_are_kept(rerun, result):

@@ -8,6 +8,7 @@ import numpy as np
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.structures.crystal import Crystal, check_size, element_of
+from aiida_scdm.formats.text import fortran_number
 
 _LATTICE_KEYS = re.compile(r'ibrav|celldm\(\d\)|[abc]|cos(ab|ac|bc)')
 _PHYSICS_KEYS = re.compile(r'input_dft|lda_plus_u|lspinorb|tot_charge|tot_magnetization|vdw_corr|assume_isolated')
@@ -35,7 +36,7 @@ def read_pw_input(text: str) -> Crystal:
     if unknown := set(kinds) - set(species):
         raise InputError(f'{min(unknown)} is not in ATOMIC_SPECIES. Add it there.')
     sizes, polar, azimuth = (
-        np.array([_number(system.get(f'{name}({species.index(kind) + 1})', '0')) for kind in kinds])
+        np.array([fortran_number(system.get(f'{name}({species.index(kind) + 1})', '0')) for kind in kinds])
         for name in ('starting_magnetization', 'angle1', 'angle2')
     )
     if system.get('nspin', '1') != '1' or system.get('noncolin', '').strip('.').startswith('t'):
@@ -88,22 +89,20 @@ def _geometry(
     ibrav = int(system['ibrav'])
     if ibrav == 0 and len(vectors or []) != 4:
         raise InputError('With ibrav = 0 it needs CELL_PARAMETERS with three vectors. Add them.')
-    lattice = {key: _number(value) for key, value in system.items() if _LATTICE_KEYS.fullmatch(key) and _number(value)}
+    lattice = {
+        key: fortran_number(value)
+        for key, value in system.items()
+        if _LATTICE_KEYS.fullmatch(key) and fortran_number(value)
+    }
     lines = ['&system', *(f'{key} = {value:.14f}' for key, value in lattice.items() if key != 'ibrav')]
     lines += [f'ibrav = {ibrav}', '/', 'ATOMIC_SPECIES', 'H 1 H.upf', f'ATOMIC_POSITIONS {(units or ["alat"])[0]}']
     lines += ['H 1.0 0.0 0.0', 'K_POINTS gamma']
     if ibrav == 0 and vectors:
         lines.append(f'CELL_PARAMETERS {"".join(vectors[0])}')
-        lines += [' '.join(f'{_number(word):.14f}' for word in vector[:3]) for vector in vectors[1:]]
+        lines += [' '.join(f'{fortran_number(word):.14f}' for word in vector[:3]) for vector in vectors[1:]]
     structure = PwInputFile('\n'.join(lines)).structure
     cell = np.array(structure['cell'])
     if ibrav == -9:  # qe-tools 2.3 has the first two vectors in the other order than pw.x
         cell = cell[[1, 0, 2]] if cell[0, 1] > 0 else cell
-    coordinates = np.array([[_number(word) for word in row[1:4]] for row in rows]).reshape(len(rows), 3)
+    coordinates = np.array([[fortran_number(word) for word in row[1:4]] for row in rows]).reshape(len(rows), 3)
     return cell, coordinates @ cell if units == ['crystal'] else coordinates * structure['positions'][0][0]
-
-
-def _number(word: str) -> float:
-    """Read a Fortran number, or a fraction such as pw.x allows in positions."""
-    numerator, _, denominator = word.lower().replace('d', 'e').partition('/')
-    return float(numerator) / float(denominator or 1)

@@ -10,7 +10,7 @@ from aiida_scdm.arrays import BoolArray, ComplexArray, IntArray, RealArray, dagg
 from aiida_scdm.bloch.mesh import reciprocal_cell
 from aiida_scdm.bloch.neighbours import Neighbours
 from aiida_scdm.formats.text import atomic_path
-from aiida_scdm.formats.wannier90.models import COMMENT
+from aiida_scdm.formats.version import STAMP
 from aiida_scdm.formats.wannier90.win import Win
 from aiida_scdm.gauge.spread import Spread
 
@@ -41,7 +41,7 @@ def write_chk(
     """Write a checkpoint. `overlaps` are in the Wannier gauge, and all is in the order of the `.win` file."""
     overlaps = overlaps[np.arange(len(overlaps))[:, None], _neighbour_order(win, neighbours)]
     records = [
-        _text(COMMENT, 33),
+        _text(STAMP, 33),
         _integers(win.num_bands),
         _integers(len(win.exclude_bands)),
         _integers(win.exclude_bands) + 1,

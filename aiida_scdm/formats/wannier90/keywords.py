@@ -10,9 +10,9 @@ import numpy as np
 
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.text import read_text
+from aiida_scdm.formats.text import fortran_number, read_text
+from aiida_scdm.units import BOHR
 
-BOHR = 0.529177210903  # Å
 MAX_WIN_SIZE = 50_000_000
 MAX_INDEX = 100_000  # of a band or function
 
@@ -100,7 +100,7 @@ class Keywords:
 
     def numbers(self, text: str, count: int, name: str) -> RealArray:
         words = text.replace(',', ' ').split()
-        numbers = [float(word.lower().replace('d', 'e')) if _NUMBER.fullmatch(word) else math.nan for word in words]
+        numbers = [fortran_number(word) if _NUMBER.fullmatch(word) else math.nan for word in words]
         if len(numbers) != count or not all(map(math.isfinite, numbers)):
             expected = 'one number' if count == 1 else f'{count} numbers'
             self.refuse(f'`{name}` has {text[:60]!r}. Give {expected} there, with a point for decimals.')

@@ -12,7 +12,7 @@ from aiida_scdm.bloch.neighbours import Neighbours, link_neighbours, weigh_steps
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.number_tables import format_lines, format_table
 from aiida_scdm.formats.text import COMPRESSED_SUFFIXES, atomic_path, read_text, write_text
-from aiida_scdm.formats.wannier90.models import COMMENT
+from aiida_scdm.formats.version import STAMP
 from aiida_scdm.formats.wannier90.win import Win
 
 MAX_MATRIX_FILE_SIZE = 8_000_000_000  # once decompressed
@@ -87,7 +87,7 @@ def read_eig(path: Path, num_kpoints: int, num_bands: int | None = None) -> Real
 def write_mmn(path: Path, overlaps: ComplexArray, neighbours: Neighbours) -> None:
     num_kpoints, num_neighbours, size, _ = overlaps.shape
     with atomic_path(path) as partial, partial.open('wb') as file:
-        file.write(f'{COMMENT}\n{size} {num_kpoints} {num_neighbours}\n'.encode())
+        file.write(f'{STAMP}\n{size} {num_kpoints} {num_neighbours}\n'.encode())
         for index, matrices in enumerate(overlaps):
             titles = format_lines(
                 np.array([index + 1]), neighbours.indices[index, :, None] + 1, neighbours.shifts[index]
@@ -100,7 +100,7 @@ def write_amn(path: Path, projections: ComplexArray) -> None:
     num_kpoints, num_bands, num_projections = projections.shape
     indices = np.indices(projections.mT.shape).reshape(3, -1)[::-1].T + 1
     body = format_table(indices, projections.mT.reshape(-1, 1))
-    write_text(path, f'{COMMENT}\n{num_bands} {num_kpoints} {num_projections}\n{body}')
+    write_text(path, f'{STAMP}\n{num_bands} {num_kpoints} {num_projections}\n{body}')
 
 
 def write_eig(path: Path, eigenvalues: RealArray) -> None:

@@ -5,14 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from aiida_scdm import __version__
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.formats.number_tables import format_lines, format_table, format_wrapped
 from aiida_scdm.formats.text import atomic_path, write_text
+from aiida_scdm.formats.version import STAMP
 from aiida_scdm.interpolation.tight_binding import TightBinding
 
-COMMENT = f'aiida-scdm {__version__}, format 1'
-_MODEL_COMMENT = f'{COMMENT}: eV and Angstrom, with the Wigner-Seitz shifts folded into the list of R'
+_MODEL_COMMENT = f'{STAMP}: eV and Angstrom, with the Wigner-Seitz shifts folded into the list of R'
 _LINES_AT_ONCE = 20_000
 
 
@@ -41,7 +40,7 @@ def write_gauge(path: Path | str, kpoints: RealArray, matrices: ComplexArray) ->
     """Write `_u.mat` or `_u_dis.mat` from matrices with the shape (num_kpoints, num_rows, num_wann)."""
     num_kpoints, num_rows, num_wann = matrices.shape
     with atomic_path(path) as partial, partial.open('wb') as file:
-        file.write(f'{COMMENT}\n{format_table(np.array([num_kpoints, num_wann, num_rows]))}'.encode())
+        file.write(f'{STAMP}\n{format_table(np.array([num_kpoints, num_wann, num_rows]))}'.encode())
         file.write(_blocks(kpoints, format_lines(matrices.mT.reshape(num_kpoints, -1, 1))))
 
 
@@ -50,7 +49,7 @@ def write_centres(path: Path | str, centres: RealArray, symbols: Sequence[str], 
     lines = format_table(np.vstack([centres, positions])).splitlines(keepends=True)
     names = ['X'] * len(centres) + list(symbols)
     body = ''.join(f'{name:6}{line}' for name, line in zip(names, lines, strict=True))
-    write_text(path, f'{len(names)}\nWannier centres, {COMMENT}\n{body}')
+    write_text(path, f'{len(names)}\nWannier centres, {STAMP}\n{body}')
 
 
 def _pairs(model: TightBinding) -> IntArray:

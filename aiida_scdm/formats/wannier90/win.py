@@ -67,7 +67,6 @@ class Win:
     wannier_plot: bool
     wannier_plot_list: tuple[int, ...]
     wannier_plot_supercell: Mesh
-    wannier_plot_format: str
     ignored: tuple[str, ...]
 
 
@@ -114,7 +113,6 @@ def read_win(path: Path) -> Win:
         wannier_plot=keywords.flag('wannier_plot'),
         wannier_plot_list=keywords.indices('wannier_plot_list', num_wann) or tuple(range(num_wann)),
         wannier_plot_supercell=_supercell(keywords),
-        wannier_plot_format=keywords.choice('wannier_plot_format', ('xcrysden', 'xsf', 'cube')),
         ignored=_leftovers(keywords),
     )
 
@@ -195,6 +193,7 @@ def _leftovers(keywords: Keywords) -> tuple[str, ...]:
     """Return the names of the entries that nothing has read, or refuse one that would change the result."""
     for name in (*_ALWAYS_ON, 'wvfn_formatted'):  # an UNK file shows its own format
         keywords.flag(name)
+    keywords.choice('wannier_plot_format', ('xcrysden', 'xsf', 'cube'))  # both formats are written
     for name, off in _REFUSED.items():
         if name in keywords.values and (keywords.flag(name) if off == 'false' else keywords.values.pop(name) != off):
             keywords.refuse(f'`{name}` is not supported, and it would change the result. Remove it or use wannier90.x.')
