@@ -6,7 +6,7 @@ from typing import Any
 
 from aiida_scdm.formats.text import printable
 
-_REFERENCES = {'dft': 'pw.x', 'ht': 'HT'}
+_REFERENCES = {'dft': 'against pw.x', 'ht': 'estimated with HT'}
 
 
 def table(rows: Sequence[Sequence[Any]], align: str) -> str:
@@ -31,7 +31,7 @@ def result_table(summary: Mapping[str, Any], pk: int | None, out: Path | None) -
             rows += [(f'  {spin}{index}', orbitals) for index, orbitals in enumerate(functions, 1)]
     if etas := summary['eta']:
         values = ', '.join(f'{eta:.2f} meV ({kind})' for kind, eta in etas.items())
-        rows.append(('Error η₂', f'{values}, against {_REFERENCES[summary["eta_reference"]]}'))
+        rows.append(('Error η₂', f'{values}, {_REFERENCES[summary["eta_reference"]]}'))
     limits = ', '.join(f'{top - summary["level"]:+.1f} eV ({kind})' for kind, top in summary['trusted_up_to'].items())
     rows.append(('Trusted to', f'{limits} from the level'))
     rows.append(('Run', f'PK {pk}, UUID {summary["uuid"]}'))

@@ -30,6 +30,7 @@ class PwSave:
     num_spinor: int
     operations: list[Operation]
     time_reversal: bool
+    is_hybrid: bool
     grid: tuple[int, ...]  # the FFT grid of the wavefunctions
 
     def states(self, channel: int, index: int, bands: slice = slice(None)) -> PlaneWaves:
@@ -82,6 +83,7 @@ def read_pw_save(folder: Path) -> PwSave:
         num_spinor=num_spinor,
         operations=operations,
         time_reversal=not magnetic,
+        is_hybrid=output.find('dft/hybrid') is not None,
         grid=tuple(int(_child(output, 'basis_set/fft_smooth').attrib[f'nr{axis}']) for axis in (1, 2, 3)),
     )
 

@@ -80,7 +80,7 @@ class BlochRecord(Record):
     overlap_forms: IntArray = field(default_factory=_absent)
     overlap_phases: ComplexArray = field(default_factory=_absent)
     ht_kpoints: RealArray = field(default_factory=_absent)  # the user's points, then the probes
-    ht_bands: RealArray = field(default_factory=_absent)  # (transform, channel, k-point, band)
+    ht_bands: RealArray = field(default_factory=_absent)  # (variant, channel, k-point, band)
 
     @property
     def mesh(self) -> Mesh:

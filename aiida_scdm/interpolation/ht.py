@@ -84,12 +84,14 @@ def ht_bands(
     transforms: list[Transform],
     kpoints: RealArray,
     memory: int = MEMORY,
+    supercells: list[Mesh] | None = None,
 ) -> list[RealArray]:
     """Return the bands at fractional k-points, once for each transform.
 
     `blocks` covers the mesh, and may be iterated several times. `energies` has the shape (mesh points, num_bands).
+    `supercells` cuts M(R) to a shorter range than the mesh's, for each transform.
     """
-    kernel = _fourier_kernel(cell, mesh)
+    kernels = [_fourier_kernel(cell, mesh, supercell) for supercell in supercells or [mesh] * len(transforms)]
     owners = np.repeat(np.arange(len(transforms)), len(kpoints))
     kpoints = np.tile(kpoints, (len(transforms), 1))
     roots = [np.sqrt(-transform.forward(energies)).astype(np.float32) for transform in transforms]
@@ -98,7 +100,7 @@ def ht_bands(
         blocks = list(blocks)
     values = []
     for chosen in passes:
-        groups = {owner: kernel(kpoints[chosen[owners[chosen] == owner]]) for owner in np.unique(owners[chosen])}
+        groups = {own: kernels[own](kpoints[chosen[owners[chosen] == own]]) for own in np.unique(owners[chosen])}
         sums = {owner: np.zeros((len(weights), size**2), dtype=np.float32) for owner, weights in groups.items()}
         for points, coefficients in _regroup(blocks, int(np.clip(memory // (24 * size**2), 1, 64))):
             for owner, weights in groups.items():
@@ -108,9 +110,9 @@ def ht_bands(
     return [transform.inverse(np.array(values)[owners == owner]) for owner, transform in enumerate(transforms)]
 
 
-def _fourier_kernel(cell: RealArray, mesh: Mesh) -> Callable[[RealArray], RealArray]:
+def _fourier_kernel(cell: RealArray, mesh: Mesh, reach: Mesh) -> Callable[[RealArray], RealArray]:
     """Return the function that gives w(q − k), with the shape (num q, mesh points)."""
-    supercell = WignerSeitz.around(np.zeros((1, 3)), cell, mesh)
+    supercell = WignerSeitz.around(np.zeros((1, 3)), cell, reach)
     folded = np.ravel_multi_index(tuple(supercell.vectors.T), mesh, mode='wrap')
 
     def row(kpoint: RealArray) -> RealArray:

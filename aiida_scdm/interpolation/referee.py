@@ -20,16 +20,23 @@ def probe_points(mesh: Mesh) -> RealArray:
     return points * (np.array(mesh) > 1)
 
 
-def ht_transforms(energies: RealArray, level: float) -> list[Transform]:
-    """Return two transforms that share no parameter.
+def ht_variants(energies: RealArray, level: float, mesh: Mesh, long_ranged: bool) -> tuple[list[Transform], list[Mesh]]:
+    """Return the transform and the range of each HT to compute. Their differences show the error of the first.
 
-    The first ends where the top band begins, so that no missing band leaves a hole in f(H). The second is that of
-    Wu et al. (Eq. 7): less exact, but it reaches to the top.
+    The first transform ends where the top band begins, so that no missing band leaves a hole in f(H). The second
+    shares no parameter with it. It is that of Wu et al. (Eq. 7): less exact, but it reaches to the top.
+
+    Exact exchange and self-energies make H itself long-ranged, and every transform then errs alike. So a third HT
+    leaves out the outermost cells of f(H)(R).
     """
     top_band = energies.max(axis=-1)
     lowest, highest = float(top_band.min()), float(top_band.max())
     width = max(2 * (lowest - level), 16.0)
-    return [Transform(lowest, width), Transform(highest, max(4 * (highest - lowest), 1.5 * width))]
+    transforms = [Transform(lowest, width), Transform(highest, max(4 * (highest - lowest), 1.5 * width))]
+    if not long_ranged:
+        return transforms, [mesh, mesh]
+    first, second, third = (max(size - 1, 1) for size in mesh)
+    return [*transforms, transforms[0]], [mesh, mesh, (first, second, third)]
 
 
 @dataclass(frozen=True)
@@ -39,11 +46,12 @@ class TrustedBands:
     error: BandDistance
 
 
-def trust_ht(both: RealArray, level: float, tolerance: float) -> TrustedBands:
-    """Join the bands from the two `ht_transforms`, and drop those that lie wholly above the range of trust."""
-    exact, reaching = both
+def trust_ht(variants: RealArray, level: float, tolerance: float) -> TrustedBands:
+    """Join the bands from the `ht_variants`, and drop those that lie wholly above the range of trust."""
+    exact, reaching = variants[:2]
     limit = agreement_limit(exact, reaching, TRUST_FACTOR * tolerance)
     kept = max(limit, level + 2 * REACH)
     bands = np.sort(np.where((exact < kept) & (exact < exact.max() - 0.5), exact, reaching))
     count = max(int((bands < kept).sum(axis=-1).max()), 1)
-    return TrustedBands(bands[..., :count], limit, band_distance(exact, reaching, level + REACH))
+    error = max(band_distance(exact, other, level + REACH) for other in variants[1:])
+    return TrustedBands(bands[..., :count], limit, error)

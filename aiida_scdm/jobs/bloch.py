@@ -25,7 +25,7 @@ from aiida_scdm.gauge.attempts import candidate_windows
 from aiida_scdm.gauge.scdm import select_columns
 from aiida_scdm.interpolation.cell_basis import CellGrid
 from aiida_scdm.interpolation.ht import MEMORY, CompressedStates, ht_bands
-from aiida_scdm.interpolation.referee import ht_transforms, probe_points
+from aiida_scdm.interpolation.referee import ht_variants, probe_points
 from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
 from aiida_scdm.settings import Settings
 
@@ -146,15 +146,16 @@ class BlochJob:
         crystal = self.save.crystal
         grid = CellGrid(crystal.cell, crystal.positions, crystal.largest_wavenumber)
         kpoints = np.concatenate([kpoints, probe_points(record.mesh)])
-        transforms = ht_transforms(record.computed_energies, record.level)
+        long_ranged = self.save.is_hybrid or self.energies is not self.save.energies
+        transforms, supercells = ht_variants(record.computed_energies, record.level, record.mesh, long_ranged)
         bands, start = [], time.process_time()
         for channel, energies in enumerate(record.computed_energies):
             importance = -transforms[0].forward(energies) - 0.1 * transforms[1].forward(energies)
             source = partial(self.orthonormal_states, channel)
             states = CompressedStates(source, self.unfolding, grid, importance, self.threads)
             print(f'Hamiltonian transformation in a basis of {states.size}', flush=True)
-            on_mesh = energies[record.sources]
-            bands.append(ht_bands(states, states.size, on_mesh, record.cell, record.mesh, transforms, kpoints, memory))
+            given = (states, states.size, energies[record.sources], record.cell, record.mesh)
+            bands.append(ht_bands(*given, transforms, kpoints, memory, supercells))
         print(f'Hamiltonian transformation took {time.process_time() - start:.2f} s of CPU', flush=True)
         return replace(record, ht_kpoints=kpoints, ht_bands=np.stack(bands, axis=1))
 

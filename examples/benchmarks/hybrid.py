@@ -34,7 +34,7 @@ def main() -> None:
     between = np.random.default_rng(0).permutation(mesh_kpoints(FINE)[mesh_indices(mesh_kpoints(FINE), COARSE) < 0])
     np.savetxt(work / 'kpoints.txt', np.vstack([between[:NUM_POINTS], mesh_kpoints(COARSE)]))
     (work / 'hse.yaml').write_text(yaml.safe_dump({'scf': {'pw': {'parameters': HSE}}}))
-    common = ['--pseudos', arguments.pseudos.resolve(), '--ecutwfc', 20, '--cores', 1, '--tolerance', 30]
+    common = ['--pseudos', arguments.pseudos.resolve(), '--ecutwfc', 20, '--cores', 1, '--max-tries', 1]
 
     def run(name: str, *options: object) -> tuple[dict, dict[str, np.ndarray]]:
         silicon = Path(__file__).with_name('crystals') / 'Si.xsf'

@@ -73,6 +73,9 @@ def test_corrected_eigenvalues_from_a_finished_scf(builder_for, launch):
     assert node.outputs.summary['level'] == pytest.approx(first.outputs.summary['level'] + 0.6)
     for kind, limit in (('ht', 0.01), ('wannier', 0.02)):
         assert np.sqrt(np.mean((node.outputs.bands[kind].get_bands()[:, :5] - expected) ** 2)) < limit
+    # The correction lengthens the range of H, and the estimate must see that.
+    errors = (node.outputs.bands.ht.get_bands()[:, :5] - expected)[expected < node.outputs.summary['level'] + 2]
+    assert 0.7 < node.outputs.summary['ht_error'] / (1000 * np.sqrt(np.mean(errors**2))) < 4
 
 
 def test_hybrid_functional_needs_no_nscf(builder_for, launch):
@@ -80,7 +83,7 @@ def test_hybrid_functional_needs_no_nscf(builder_for, launch):
     overrides = {'scf': {'pw': {'parameters': {'SYSTEM': system, 'ELECTRONS': {'conv_thr': 1e-5}}}}}
     builder = builder_for(file='Si.pbe-rrkj.UPF', mesh=(2, 2, 2), kpoints=[[0, 0, 0]], overrides=overrides)
     node, steps, _ = launch(builder)
-    assert 'nscf' not in steps
+    assert 'nscf' not in steps and node.outputs.summary['ht_error'] > 50  # on so coarse a mesh
     computed = node.base.links.get_outgoing(link_label_filter='scf').one().node.outputs.output_band.get_bands()[0]
     assert computed[4] - computed[3] > 3  # PBE's direct gap is 2.6 eV
     for kind in ('ht', 'wannier'):
