@@ -1,58 +1,46 @@
-"""The calculations that more than one paper needs."""
+"""The calculations that more than one paper needs. Their meshes are the papers'."""
 
 import numpy as np
-from aiida import orm
-from runs import Runs
+from runs import Result, Runs
 
 DEBIAN = '/usr/share/espresso/pseudo'
-SILICON_MESHES, ALUMINIUM_MESHES = (4, 6, 8), (6, 8, 10)
+SILICON_MESHES, ALUMINIUM_MESHES = (4, 6, 8, 10, 12, 14), (6, 8, 10, 12, 14, 16)
 # L, Γ, X, W and Γ of the fcc cells, with 10 points on each leg that avoid the meshes
+PATH_STEPS = np.arange(0.047, 4, 0.1)
 _CORNERS = np.array([[0.5, 0.5, 0.5], [0, 0, 0], [0.5, 0, 0.5], [0.5, 0.25, 0.75], [0, 0, 0]])
-PATH = np.transpose([np.interp(np.arange(0.047, 4, 0.1), range(5), axis) for axis in _CORNERS.T])
+PATH = np.transpose([np.interp(PATH_STEPS, range(5), axis) for axis in _CORNERS.T])
 
 
-def silicon(runs: Runs, mesh: int) -> orm.WorkChainNode:
-    """Eight functions from 16 bands. The windows are automatic."""
-    options = ('--ecutwfc', 24, '--num-bands', 16, '--num-wann', 8)
-    return runs.run(f'Si-{mesh}', 'Si', mesh, *options, *runs.validation('fcc', PATH))
+def scdm_alone(num_wann: int, shape: str, mu: float, sigma: float) -> tuple[object, ...]:
+    return '--num-wann', num_wann, '--window', shape, '--mu', mu, '--sigma', sigma, '--localizer', 'none'
 
 
-def aluminium(runs: Runs, mesh: int) -> orm.WorkChainNode:
-    """SCDM alone, with the window of both papers by Damle and Lin."""
-    options = ('--num-bands', 6, '--num-wann', 4, '--window', 'erfc', '--mu', 8.42, '--sigma', 4, '--localizer', 'none')
+def silicon(runs: Runs, mesh: int, mu: float | None = None) -> Result:
+    """Eight functions from 16 bands: automatic, or by SCDM alone with this μ and σ = 2 eV."""
+    name, model = (f'Si-{mesh}', ('--num-wann', 8)) if mu is None else (f'Si-{mesh}-{mu}', scdm_alone(8, 'erfc', mu, 2))
+    return runs.run(name, 'Si', mesh, '--num-bands', 16, *model, *runs.validation('fcc', PATH))
+
+
+def aluminium(runs: Runs, mesh: int) -> Result:
+    options = ('--num-bands', 6, *scdm_alone(4, 'erfc', 8.42, 4))
     return runs.run(f'Al-{mesh}', 'Al', mesh, *options, *runs.validation('fcc', PATH))
 
 
-def copper(runs: Runs) -> orm.WorkChainNode:
-    """SCDM alone, with a Gaussian window on the d bands."""
-    options = ('--num-wann', 7, '--window', 'gaussian', '--mu', 15.5, '--sigma', 4, '--localizer', 'none')
-    return runs.run('Cu', 'Cu', 8, '--ecutwfc', 50, *options, *runs.validation('fcc', PATH))
+def copper(runs: Runs) -> Result:
+    return runs.run('Cu', 'Cu', 10, *scdm_alone(7, 'gaussian', 15.5, 4), *runs.validation('fcc', PATH))
 
 
-def chromia(runs: Runs) -> orm.WorkChainNode:
-    """SCDM alone on the top six valence bands of each spin of antiferromagnetic Cr2O3."""
+def antiferromagnet(runs: Runs, moments: str) -> tuple[object, ...]:
+    """Return the options for the valence bands of a large magnetic cell, which pw.x converges loosely."""
     (overrides := runs.work / 'magnet.yaml').write_text(
-        'scf: {pw: {parameters: {ELECTRONS: {conv_thr: 1.0e-5, mixing_beta: 0.4}}}}\n'
+        'scf: {pw: {parameters: {ELECTRONS: {conv_thr: 1.0e-5}}}}\n'
         'nscf: {pw: {parameters: {ELECTRONS: {diago_thr_init: 1.0e-6}}}}\n'
     )
-    return runs.run(
-        'Cr2O3',
-        'Cr2O3',
-        3,
-        *('--pseudos', f'{DEBIAN}/Cr.pbe-spn-kjpaw_psl.1.0.0.UPF', '--pseudos', f'{DEBIAN}/O.pbe-rrkjus.UPF'),
-        *('--ecutwfc', 35, '--ecutrho', 210, '--overrides', overrides, '--moments', '3 -3 -3 3 6*0'),
-        *('--num-bands', 54, '--num-excluded', 40, '--valence-only', '--localizer', 'none', '--plot-functions'),
-        '--keep-workdir',
-    )
+    return '--overrides', overrides, '--moments', moments, '--valence-only', '--localizer', 'none'
 
 
-def plain_bands(node: orm.WorkChainNode) -> np.ndarray:
-    """Return the bands of plain Wannier interpolation, as in the papers: no transform and no refinement."""
-    return node.outputs.unrefined_model.get_models()[0].bands(node.outputs.bands.dft.get_kpoints())
-
-
-def plain_errors(node: orm.WorkChainNode, top: float = np.inf, count: int | None = None) -> np.ndarray:
-    """Return |plain − pw.x| in meV, for the states of the lowest `count` bands that lie below `top`."""
-    bands = plain_bands(node)[:, :count]
-    exact = node.outputs.bands.dft.get_bands()[:, : bands.shape[1]]
-    return 1000 * np.abs(bands - exact)[exact <= top]
+def chromia(runs: Runs) -> Result:
+    """SCDM alone on the top six valence bands of each spin of Cr2O3."""
+    options = ['--pseudos', f'{DEBIAN}/Cr.pbe-spn-kjpaw_psl.1.0.0.UPF', '--pseudos', f'{DEBIAN}/O.pbe-rrkjus.UPF']
+    options += ['--ecutwfc', 35, '--ecutrho', 210, '--num-bands', 54, '--num-excluded', 40, '--plot-functions']
+    return runs.run('Cr2O3', 'Cr2O3', 6, *options, *antiferromagnet(runs, '3 -3 -3 3 6*0'))

@@ -2,42 +2,41 @@
 
 import cases
 import numpy as np
-from runs import Runs, main, print_table
+from runs import Result, Runs, main, print_table
 
-MINIMIZERS = ('variational', 'two-step')
-CONVERGENCE = 1e-6
+
+def three_ways(runs: Runs, start: Result, frozen_max: float) -> list[Result]:
+    localizers = ('variational', 'two-step', 'wannier90')
+    return [*(runs.rerun(start, localizer=name, frozen_max=frozen_max) for name in localizers), start]
+
+
+def spreads(result: Result) -> list[object]:
+    summary = result.summary
+    return [summary['localizer'], summary['spread'], f'{min(summary["spreads"]):.2f} to {max(summary["spreads"]):.2f}']
 
 
 def silicon(runs: Runs) -> None:
     """Table 1."""
-    start = runs.rerun(cases.silicon(runs, 8), localizer='none', window='erfc', mu=11.0, sigma=2.0)
-    nodes = [runs.rerun(start, localizer=own, frozen_max=12.0, convergence=CONVERGENCE) for own in MINIMIZERS]
     rows = []
-    for node in (*nodes, start):
-        summary, errors = node.outputs.summary, cases.plain_errors(node, count=4)
-        spreads = f'{min(summary["spreads"]):.2f} to {max(summary["spreads"]):.2f}'
-        rows.append([summary['localizer'], summary['spread'], spreads, errors.max(), np.sqrt((errors**2).mean())])
+    for result in three_ways(runs, cases.silicon(runs, 8, mu=11), 12.0):
+        errors = result.plain_errors(count=4)
+        rows.append([*spreads(result), errors.max(), np.sqrt((errors**2).mean())])
     print_table(['Localizer', 'Spread (Å²)', 'Of each function', 'Largest error (meV)', 'RMS (meV)'], rows)
 
 
 def aluminium(runs: Runs) -> None:
     """Table 3."""
-    start = cases.aluminium(runs, 8)
-    nodes = [runs.rerun(start, localizer=own, frozen_max=11.6, convergence=CONVERGENCE) for own in MINIMIZERS]
-    summaries = (node.outputs.summary for node in (*nodes, start))
-    print_table(
-        ['Localizer', 'Spread (Å²)', 'Function 1', '2', '3', '4'],
-        ([own['localizer'], own['spread'], *sorted(own['spreads'])] for own in summaries),
-    )
+    results = three_ways(runs, cases.aluminium(runs, 8), 11.6)
+    print_table(['Localizer', 'Spread (Å²)', 'Of each function'], map(spreads, results))
 
 
 def copper(runs: Runs) -> None:
     """Table 6: how the end depends on the width of the start's window."""
     start, rows = cases.copper(runs), []
-    frozen = {'frozen_min': 13.5, 'frozen_max': 17.0, 'convergence': 1e-5}
     for sigma in (3.0, 4.0, 5.0, 6.0):
-        end = runs.rerun(start, localizer='variational', sigma=sigma, **frozen).outputs.summary
+        end = runs.rerun(start, localizer='variational', sigma=sigma, frozen_min=13.5, frozen_max=17.0).summary
         rows.append([sigma, end['initial_spread'], f'{end["spread"]:.3f}'])
+    print(f'\nThe Fermi energy is {start.summary["level"]:.2f} eV.')
     print_table(['σ (eV)', 'Start (Å²)', 'Variational (Å²)'], rows)
 
 

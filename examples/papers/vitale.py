@@ -6,16 +6,13 @@ The part `distances` reads what `benchmarks/accuracy.py WORK/accuracy` has left.
 import json
 import re
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import cases
 import numpy as np
 from matplotlib.figure import Figure
-from runs import Runs, main, print_table
-
-from aiida_scdm.interpolation.distance import REACH, band_distance
+from runs import Runs, main, print_table, wannierize
 
 WINDOWS = 'dis_win_max = 17\ndis_froz_max = 6.5\n'
 SCHEMES = {
@@ -29,16 +26,14 @@ KINDS, LIMITS = ('ht', 'wannier', 'tight_binding'), (0.3, 1, 3, 10)
 
 def fit(runs: Runs) -> None:
     """The erfc fit to silicon's projectability, and SCDM alone with μ at and below the fitted one."""
-    node = cases.silicon(runs, 8)
-    fitted, level = node.outputs.summary['fit'], node.outputs.summary['level']
+    automatic = cases.silicon(runs, 10)
+    fitted, level = automatic.summary['fit'], automatic.summary['level']
     print(f'\nμ_fit = {fitted["mu"]:.2f} eV, σ = {fitted["sigma"]:.2f} eV, level = {level:.2f} eV')
-    shutil.copy(runs.work / 'Si-8' / 'projectability.png', runs.work / 'papers-projectability.png')
+    shutil.copy(automatic.folder / 'projectability.png', runs.work / 'papers-projectability.png')
     rows = []
     for shift in (0, 3):
-        mu = round(fitted['mu'] - shift * fitted['sigma'], 3)
-        own = runs.rerun(node, localizer='none', window='erfc', mu=mu, sigma=fitted['sigma'])
-        eta = band_distance(cases.plain_bands(own), own.outputs.bands.dft.get_bands(), level + REACH).rms
-        rows.append([f'μ_fit − {shift}σ', own.outputs.summary['spread'], eta])
+        result = runs.rerun(automatic, localizer='none', mu=round(fitted['mu'] - shift * fitted['sigma'], 6))
+        rows.append([f'μ_fit − {shift}σ', result.summary['spread'], result.eta(result.plain_bands())])
     print_table(['μ', 'Spread (Å²)', 'η₂ (meV)'], rows)
 
 
@@ -52,19 +47,16 @@ def bands_from(file: Path, size: int) -> np.ndarray:
 
 def schemes(runs: Runs) -> None:
     """Fig. S1(c). A rerun writes Wannier90's files, and `aiida-scdm wannierize` localizes from them."""
-    node = runs.rerun(cases.silicon(runs, 6), localizer='wannier90', max_steps=1, window='erfc', mu=10.0, sigma=2.0)
-    job = node.base.links.get_outgoing(link_label_filter='wannier90').one().node
+    result = runs.rerun(cases.silicon(runs, 10, mu=10), localizer='wannier90', max_steps=1)
+    job, rows = result.load_node().base.links.get_outgoing(link_label_filter='wannier90').one().node, []
     settings = re.sub(r'(?im)^\s*(dis_|num_iter|conv_tol).*\n', '', job.base.repository.get_object_content('aiida.win'))
-    exact, level, rows = node.outputs.bands.dft.get_bands(), node.outputs.summary['level'], []
     for name, keywords in SCHEMES.items():
         (folder := runs.work / 'schemes' / name).mkdir(parents=True, exist_ok=True)
         job.inputs.local_input_folder.base.repository.copy_tree(folder)
         (folder / 'aiida.win').write_text(keywords + settings)
-        command = [Path(sys.executable).with_name('aiida-scdm'), 'wannierize', 'aiida', '--localizer', 'two-step']
-        summary = json.loads(subprocess.check_output([*command, '--convergence', '1e-6', '--json'], cwd=folder))
+        summary = wannierize(folder / 'aiida', '--localizer', 'two-step', '--convergence', 1e-6)
         bands = bands_from(folder / 'aiida_hr.dat', 8)
-        valence, both = band_distance(bands[:, :4], exact[:, :4], np.inf), band_distance(bands, exact, level + REACH)
-        rows.append([name, summary['spread'], summary['invariant_spread'], valence.rms, both.rms])
+        rows.append([name, summary['spread'], summary['invariant_spread'], result.eta(bands[:, :4]), result.eta(bands)])
     print_table(['Scheme', 'Spread (Å²)', 'Ω_I (Å²)', 'η of the valence bands (meV)', 'η₂ (meV)'], rows)
 
 
