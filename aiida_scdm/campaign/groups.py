@@ -5,11 +5,13 @@ that waits or was refused.
 """
 
 import re
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
 
 from aiida_scdm.errors import InputError
+from aiida_scdm.formats.folder import read_summary
 from aiida_scdm.formats.version import FORMAT_VERSION
 
 ACTIVE = ('created', 'waiting', 'running')  # AiiDA's process states
@@ -39,9 +41,13 @@ def campaigns_of(node: orm.ProcessNode) -> list[orm.Group]:
 
 
 def load_target(name: str) -> Target:
-    """Return the campaign of this name, or else the run with this PK or UUID."""
+    """Return the campaign of this name, or else the run with this PK, UUID or result folder."""
     if group := find_campaign(name):
         return group
+    if re.fullmatch('[0-9a-f-]{36}', uuid := str(read_summary(Path(name)).get('uuid'))):
+        if run := orm.QueryBuilder().append(orm.WorkChainNode, filters={'uuid': uuid}).first(flat=True):
+            return run
+        raise InputError(f'The run of {name} is not in this AiiDA profile. Check --profile and AIIDA_PATH.')
     identities: list[dict[str, Any]] = [{'id': int(name)}] if re.fullmatch('[0-9]{1,9}', name) else []
     if re.fullmatch('[0-9a-f-]{8,36}', name):
         identities.append({'uuid': {'like': f'{name}%'}})
@@ -50,7 +56,7 @@ def load_target(name: str) -> Target:
         if query.count() == 1:
             return query.one()[0]
     known = ', '.join(repr(group.label) for group in campaigns()) or 'none yet'
-    raise InputError(f'{name!r} is no campaign, and no PK or UUID of a run. The campaigns are: {known}.')
+    raise InputError(f'{name!r} is no campaign, and no PK, UUID or result folder of a run. The campaigns are: {known}.')
 
 
 def runs_in(target: Target, **options: Any) -> orm.QueryBuilder:

@@ -18,7 +18,7 @@ from aiida_scdm.launch.builders import recipe_codes
 from aiida_scdm.launch.codes import PROGRAMS, load_codes
 from aiida_scdm.launch.inputs import kpoints_node, mesh_node
 from aiida_scdm.launch.profile import exclusive, load_profile
-from aiida_scdm.launch.pseudos import Pseudos
+from aiida_scdm.launch.pseudos import LOW_CUTOFF, Pseudos
 from aiida_scdm.launch.recipe import Recipe
 from aiida_scdm.launch.resources import recipe_options
 from aiida_scdm.launch.results import FORMULA, NOTES
@@ -50,7 +50,7 @@ def rerun_campaign(
                 builder = rebuilders.builder(node)
                 if not dry_run:
                     set_max_active(group, max_active, builder.scf.pw.code.computer, builder.scf.pw.metadata.options)
-                    add_waiting(group, record.name, builder, rerun_extras(node))
+                    add_waiting(group, record.name, builder, rebuilders.extras(node, builder))
                 result.added.append(record.name)
             except InputError as error:
                 result.refused.append((record.name, str(error)))
@@ -65,11 +65,6 @@ def rerunnable(target: Target, selection: Selection, change: Recipe) -> list[Rec
     if change == Recipe() and ended and not (ended := [record for record in ended if not record.summary]):
         raise InputError('Nothing would change. Give a new setting, such as --sigma or --protocol.')
     return list({record.key or record.uuid: record for record in ended}.values())
-
-
-def rerun_extras(node: orm.ProcessNode) -> dict[str, Any]:
-    extras = node.base.extras.all
-    return {KEY: node.uuid, PREVIOUS: node.uuid} | {key: extras[key] for key in (KEY, FORMULA, NOTES) if key in extras}
 
 
 class Rebuilders:
@@ -99,6 +94,17 @@ class Rebuilders:
             bands_kpoints=self._kpoints,
             reuse=not new_pw,
         )
+
+    def extras(self, node: Any, builder: Any) -> dict[str, Any]:
+        """Return the extras of the rerun of `node` that `builder` starts."""
+        old = node.base.extras.all
+        notes = old.get(NOTES, [])
+        if self._pseudos or 'cutoffs' in self._change.overrides:
+            notes = [note for note in notes if not note.startswith(LOW_CUTOFF)]
+        if self._pseudos:
+            elements = [kind.symbol for kind in builder.structure.kinds]
+            notes += self._pseudos.low_cutoff_notes(elements, builder.scf.pw.parameters['SYSTEM']['ecutwfc'])
+        return {KEY: old.get(KEY, node.uuid), PREVIOUS: node.uuid, FORMULA: old.get(FORMULA), NOTES: notes}
 
     def _overrides(self, workchain: Any, old: Any) -> dict[str, Any]:
         change, overrides = self._change, dict(self._change.overrides)

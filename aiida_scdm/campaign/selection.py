@@ -52,7 +52,7 @@ class Selection:
 
 
 def query_campaign(name: str, selection: Selection | None = None) -> list[Record]:
-    """Return the records of a campaign, or of the run with this PK or UUID."""
+    """Return the records of a campaign, or of the run with this PK, UUID or result folder."""
     load_profile(create=False)
     return (selection or Selection()).apply(load_target(name))
 

@@ -7,11 +7,12 @@ from typing import Any
 import click
 
 from aiida_scdm.cli.options import profile_option, selection_options
+from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.errors import InputError
 
 
-@click.command()
+@click.command(cls=SectionedCommand, short_help='Write result files, or an AiiDA archive.')
 @click.argument('name')
 @click.option('--out', '-o', type=click.Path(path_type=Path), metavar='FOLDER', help='Write the result files here.')
 @click.option(
@@ -22,7 +23,7 @@ from aiida_scdm.errors import InputError
 def export(name: str, out: Path | None, archive: Path | None, profile: str | None, **filters: Any) -> None:
     """Write the result files of a run or a campaign, or an AiiDA archive.
 
-    NAME is a campaign, or the PK or UUID of a run.
+    NAME is a campaign, or the PK, UUID or result folder of a run.
     """
     if not (out or archive):
         raise InputError('Say what to write: --out FOLDER, --archive FILE, or both.')

@@ -1,18 +1,16 @@
 """The options that several commands share."""
 
 import typing
-from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal
 
 import click
 
+from aiida_scdm.cli.sections import Decorator, section, together
 from aiida_scdm.errors import InputError
 from aiida_scdm.launch.recipe import Recipe
 from aiida_scdm.settings import Settings
-
-Decorator = Callable[[Any], Any]
 
 SETTINGS_HELP = {
     'route': 'The native route, or the standard chain of projwfc.x, pw2wannier90.x and wannier90.x.',
@@ -38,21 +36,14 @@ SETTINGS_HELP = {
     'validate': 'Also compute the bands with pw.x, and measure the errors against them.',
     'plot_functions': 'Write the Wannier functions in real space.',
 }
+_SETTINGS = typing.get_type_hints(Settings)
+_PW_SETTINGS = ('kpoints_distance', 'validate', 'symmetry')
 _FILE = click.Path(path_type=Path)
 _COUNT = click.IntRange(min=1)
 
 
-def _together(*decorators: Decorator) -> Decorator:
-    def apply(command: Any) -> Any:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return apply
-
-
-def _setting_option(name: str, annotation: Any) -> Decorator:
-    flag, text = name.replace('_', '-'), SETTINGS_HELP.get(name)
+def _setting_option(name: str) -> Decorator:
+    flag, text, annotation = name.replace('_', '-'), SETTINGS_HELP[name], _SETTINGS[name]
     if annotation is bool:
         return click.option(f'--{flag}/--no-{flag}', default=None, help=text)
     if typing.get_origin(annotation) is not Literal and typing.get_args(annotation):
@@ -64,55 +55,73 @@ def _setting_option(name: str, annotation: Any) -> Decorator:
 profile_option = click.option('--profile', '-p', metavar='NAME', help='The AiiDA profile, if not the default one.')
 
 # What a rerun can change too.
-change_options = _together(
-    click.option(
-        '--pseudos',
-        multiple=True,
-        type=click.Path(),
-        metavar='FAMILY|FOLDER|FILE',
-        help='The pseudopotentials; repeat it for several files. A new run defaults to PseudoDojo, downloaded.',
+change_options = together(
+    section(
+        'pw.x',
+        click.option(
+            '--pseudos',
+            multiple=True,
+            type=click.Path(),
+            metavar='FAMILY|FOLDER|FILE',
+            help='The pseudopotentials; repeat it for several files. A new run defaults to PseudoDojo, downloaded.',
+        ),
+        click.option(
+            '--ecutwfc', type=float, help='The cutoff of the wavefunctions in Ry, in place of the suggested one.'
+        ),
+        click.option('--ecutrho', type=float, help='The cutoff of the density in Ry.'),
+        click.option(
+            '--protocol',
+            type=click.Choice(['fast', 'balanced', 'stringent']),
+            help='The mesh spacing and cutoffs. A new run defaults to balanced.',
+        ),
+        click.option(
+            '--mesh', type=_COUNT, nargs=3, metavar='N1 N2 N3', help='The k-point mesh, in place of a spacing.'
+        ),
+        click.option(
+            '--kpoints', type=_FILE, metavar='FILE', help='Fractional k-points for the bands, three numbers a line.'
+        ),
+        *map(_setting_option, _PW_SETTINGS),
+        click.option(
+            '--overrides', type=_FILE, metavar='FILE', help="A YAML file of overrides, such as pw.x's parameters."
+        ),
     ),
-    click.option('--ecutwfc', type=float, help='The cutoff of the wavefunctions in Ry, in place of the suggested one.'),
-    click.option('--ecutrho', type=float, help='The cutoff of the density in Ry.'),
-    click.option(
-        '--protocol',
-        type=click.Choice(['fast', 'balanced', 'stringent']),
-        help='The mesh spacing and cutoffs. A new run defaults to balanced.',
+    section(
+        'The model (what you leave out is chosen from the calculation)',
+        *(_setting_option(name) for name in _SETTINGS if name not in _PW_SETTINGS),
     ),
-    click.option('--mesh', type=_COUNT, nargs=3, metavar='N1 N2 N3', help='The k-point mesh, in place of a spacing.'),
-    click.option(
-        '--kpoints', type=_FILE, metavar='FILE', help='Fractional k-points for the bands, three numbers a line.'
+    section(
+        'The jobs',
+        click.option('--keep-workdir', is_flag=True, help="Keep the jobs' folders, with the wavefunctions."),
+        click.option('--computer', metavar='LABEL', help='The AiiDA computer, if not this machine.'),
+        click.option('--code', 'codes', multiple=True, metavar='LABEL', help='An AiiDA code to use; may be repeated.'),
+        click.option('--cores', type=_COUNT, metavar='N', help='The cores of each job.'),
+        click.option('--queue', metavar='NAME', help="The scheduler's queue or partition."),
+        click.option('--account', metavar='NAME', help="The scheduler's account."),
+        click.option('--walltime', type=float, metavar='HOURS', help='The time limit of each job.'),
     ),
-    *(_setting_option(name, annotation) for name, annotation in typing.get_type_hints(Settings).items()),
-    click.option(
-        '--overrides', type=_FILE, metavar='FILE', help="A YAML file of overrides, such as pw.x's parameters."
-    ),
-    click.option('--keep-workdir', is_flag=True, help="Keep the jobs' folders, with the wavefunctions."),
-    click.option('--computer', metavar='LABEL', help='The AiiDA computer, if not this machine.'),
-    click.option('--code', 'codes', multiple=True, metavar='LABEL', help='An AiiDA code to use; may be repeated.'),
-    click.option('--cores', type=_COUNT, metavar='N', help='The cores of each job.'),
-    click.option('--queue', metavar='NAME', help="The scheduler's queue or partition."),
-    click.option('--account', metavar='NAME', help="The scheduler's account."),
-    click.option('--walltime', type=float, metavar='HOURS', help='The time limit of each job.'),
     profile_option,
 )
-recipe_options = _together(
-    click.option(
-        '--spin',
-        type=click.Choice(['none', 'collinear', 'non-collinear', 'spin-orbit']),
-        help='The default is none, unless the atoms have moments.',
-    ),
-    click.option(
-        '--moments', help="Starting moments in μB: by name ('Fe1=3 Fe2=-3', 'Fe=0,0,3') or by atom ('3 -3 2*0')."
-    ),
-    click.option('--keep-cell', is_flag=True, help='Neither reduce nor symmetrize the cell.'),
-    click.option('--ht-only', is_flag=True, help='Compute bands by Hamiltonian transformation, and no functions.'),
-    click.option(
-        '--eigenvalues', type=_FILE, metavar='FILE', help='Corrected eigenvalues on the mesh, as a .eig file.'
+recipe_options = together(
+    section(
+        'The crystal',
+        click.option(
+            '--spin',
+            type=click.Choice(['none', 'collinear', 'non-collinear', 'spin-orbit']),
+            help='The default is none, unless the atoms have moments.',
+        ),
+        click.option(
+            '--moments', help="Starting moments in μB: by name ('Fe1=3 Fe2=-3', 'Fe=0,0,3') or by atom ('3 -3 2*0')."
+        ),
+        click.option('--keep-cell', is_flag=True, help='Neither reduce nor symmetrize the cell.'),
+        click.option('--ht-only', is_flag=True, help='Compute bands by Hamiltonian transformation, and no functions.'),
+        click.option(
+            '--eigenvalues', type=_FILE, metavar='FILE', help='Corrected eigenvalues on the mesh, as a .eig file.'
+        ),
     ),
     change_options,
 )
-selection_options = _together(
+selection_options = section(
+    'Filters',
     click.option(
         '--state',
         'states',
@@ -134,7 +143,7 @@ selection_options = _together(
     click.option('--used-pseudo', metavar='FILE|NAME|MD5|FAMILY', help='Select runs with this pseudopotential.'),
     click.option('--used-code', metavar='LABEL', help='Select runs with this code.'),
 )
-campaign_options = _together(
+campaign_options = together(
     click.option(
         '--max-active',
         type=_COUNT,

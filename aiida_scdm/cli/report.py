@@ -7,11 +7,12 @@ from typing import Any
 import click
 
 from aiida_scdm.cli.options import profile_option, selection_options
+from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.errors import InputError
 
 
-@click.command()
+@click.command(cls=SectionedCommand, short_help="List a campaign's results.")
 @click.argument('name')
 @click.option('--json', 'as_json', is_flag=True, help='Print a list of summaries, each with its state.')
 @click.option('--csv', 'as_csv', is_flag=True, help='Print comma-separated values.')
@@ -21,7 +22,7 @@ from aiida_scdm.errors import InputError
 def report(name: str, as_json: bool, as_csv: bool, html: Path | None, profile: str | None, **filters: Any) -> None:
     """List a campaign's crystals with their errors and spreads.
 
-    NAME is a campaign, or the PK or UUID of a run.
+    NAME is a campaign, or the PK, UUID or result folder of a run.
     """
     if as_json and as_csv:
         raise InputError('Only one form can be printed. Leave out --json or --csv.')

@@ -6,11 +6,12 @@ from typing import Any
 import click
 
 from aiida_scdm.cli.options import campaign_options, change_options, selection_options, take, take_recipe
+from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.errors import InputError
 
 
-@click.command()
+@click.command(cls=SectionedCommand, short_help='Run again with other settings.')
 @click.argument('name')
 @selection_options
 @campaign_options
@@ -23,15 +24,15 @@ def rerun(
 ) -> None:
     """Run again with other settings, repeating only the steps that they touch.
 
-    NAME is a campaign, whose selected crystals go to the daemon, or the PK or UUID of a run, which is done here and
-    now. Settings that are not given stay as they were. The old result stays too, linked to the new one.
+    NAME is a campaign, whose selected crystals go to the daemon, or the PK, UUID or result folder of a run, which
+    is done here and now. Settings that are not given stay as they were. The old result stays too, linked to the new.
     """
     change = take_recipe(options)
     with quick_start():
         from aiida import orm
 
         from aiida_scdm.campaign.groups import campaigns_of, load_target
-        from aiida_scdm.campaign.reruns import Rebuilders, rerun_campaign, rerun_extras, rerunnable
+        from aiida_scdm.campaign.reruns import Rebuilders, rerun_campaign, rerunnable
         from aiida_scdm.campaign.selection import Selection
         from aiida_scdm.cli.overview import follow_campaign
         from aiida_scdm.cli.progress import run_and_write
@@ -49,12 +50,13 @@ def rerun(
             check_writable(out)
         use_foreground_runner()
         take_shortcuts()
-        builder = Rebuilders(change).builder(target)
+        rebuilders = Rebuilders(change)
+        builder = rebuilders.builder(target)
         builder.metadata.label = target.label
         if dry_run:
             click.echo(f'Would rerun {target.label or target.pk}')
         else:
-            run_and_write(builder, rerun_extras(target), out, campaigns_of(target))
+            run_and_write(builder, rebuilders.extras(target, builder), out, campaigns_of(target))
         return
     if out:
         raise InputError('--out is for a single run. `aiida-scdm export` writes the files of a campaign.')

@@ -7,12 +7,13 @@ from typing import Any
 import click
 
 from aiida_scdm.cli.options import recipe_options, take_recipe
+from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.formats.folder import check_writable
 from aiida_scdm.settings import Settings
 
 
-@click.command()
+@click.command(cls=SectionedCommand, short_help='Wannierize one crystal.')
 @click.argument('structure', type=click.Path(path_type=Path))
 @click.option(
     '--out',

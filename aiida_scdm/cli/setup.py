@@ -14,7 +14,7 @@ _MISSING = {
 }
 
 
-@click.command()
+@click.command(short_help='Register and check the codes of a cluster.')
 @click.argument('computer')
 @click.option('--pw', metavar='PATH', help='pw.x, if it is not on the PATH there.')
 @click.option('--job', metavar='PATH', help='aiida-scdm-job, likewise.')

@@ -6,7 +6,7 @@ from aiida_scdm.cli.options import profile_option
 from aiida_scdm.cli.startup import quick_start
 
 
-@click.command()
+@click.command(short_help='Show how far a campaign is.')
 @click.argument('name', required=False)
 @profile_option
 def status(name: str | None, profile: str | None) -> None:

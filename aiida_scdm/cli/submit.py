@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aiida_scdm.cli.options import campaign_options, recipe_options, take_recipe
+from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.errors import InputError
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 _LISTED = 20
 
 
-@click.command()
+@click.command(cls=SectionedCommand, short_help='Add crystals to a campaign.')
 @click.argument('sources', nargs=-1, required=True, type=click.Path(), metavar='SOURCE...')
 @click.option(
     '--campaign', '-c', required=True, metavar='NAME', help="The campaign's name, which is its AiiDA group's label."
@@ -57,9 +58,8 @@ def submit(
     for name, cause in result.refused:
         click.secho(f'Refused {name}: {cause}', fg='yellow', err=True)
     if result.skipped:
-        click.echo(
-            f'Skipped {len(result.skipped)} files not named like structures, such as {result.skipped[0].name!r}.'
-        )
+        more = f' and {len(result.skipped) - 1} more' * (len(result.skipped) > 1)
+        click.echo(f'Skipped {result.skipped[0].name!r}{more}: not named like a structure.')
     verb = 'Would submit' if dry_run else 'Submitted'
     click.echo(
         f'{verb} {len(result.added)} new, {len(result.known)} already in the campaign, {len(result.refused)} refused.'

@@ -11,7 +11,7 @@ from aiida_scdm.seedname.options import CHOICES, SeednameOptions
 _PROGRESS_EVERY = 10
 
 
-@click.command()
+@click.command(short_help="Localize from Wannier90's files.")
 @click.argument('seedname', type=click.Path(path_type=Path))
 @click.option(
     '--method',
@@ -38,7 +38,7 @@ def wannierize(seedname: Path, out: Path | None, as_json: bool, **options: Any) 
     """Localize from Wannier90's files, in place of `wannier90.x SEEDNAME`.
 
     Reads SEEDNAME.win, .mmn, .amn and .eig, plain or compressed, and writes the model, the gauge, the bands and a
-    checkpoint in Wannier90's formats. Needs no AiiDA profile.
+    checkpoint in Wannier90's formats. A folder with one .win file may stand for SEEDNAME. Needs no AiiDA profile.
     """
     from aiida_scdm.seedname.wannierize import wannierize_seedname
 

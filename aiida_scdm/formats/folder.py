@@ -7,6 +7,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from aiida_scdm.errors import InputError
 
@@ -48,9 +49,15 @@ def result_folder(folder: Path) -> Iterator[Path]:
         shutil.rmtree(staging, ignore_errors=True)
 
 
-def _earlier_files(folder: Path) -> list[str]:
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Return the summary of the result in a folder, or nothing if it holds none."""
     try:
-        listed = json.loads((folder / SUMMARY).read_bytes())['files']
-        return [file.name for file in folder.iterdir() if file.name in listed]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
+        summary = json.loads((folder / SUMMARY).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return summary if isinstance(summary, dict) else {}
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    listed = read_summary(folder).get('files')
+    return [file.name for file in folder.iterdir() if file.name in listed] if isinstance(listed, list) else []

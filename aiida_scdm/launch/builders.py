@@ -63,6 +63,7 @@ class Builders:
         given = split_kinds(crystal)
         final = replace(given, notes=()) if recipe.keep_cell else tidy(given)
         spacing = self.settings.kpoints_distance
+        cutoffs = self._pseudos.cutoffs(given.symbols, recipe.overrides.get('cutoffs', {}))
         return Draft(
             given=given,
             crystal=final,
@@ -71,9 +72,9 @@ class Builders:
             pseudos={
                 kind: self._pseudos.of(symbol).node for kind, symbol in zip(given.kinds, given.symbols, strict=True)
             },
-            cutoffs=self._pseudos.cutoffs(given.symbols, recipe.overrides.get('cutoffs', {})),
+            cutoffs=cutoffs,
             mesh=tuple(recipe.mesh) if recipe.mesh else choose_mesh(final.cell, final.positions, spacing),  # type: ignore[arg-type]
-            notes=[*given.notes, *final.notes],
+            notes=[*given.notes, *final.notes, *self._pseudos.low_cutoff_notes(given.symbols, cutoffs['ecutwfc'])],
         )
 
     def builder(self, draft: Draft, source: orm.StructureData | None = None) -> Any:

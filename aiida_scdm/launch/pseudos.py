@@ -12,6 +12,8 @@ from aiida_scdm.errors import InputError
 from aiida_scdm.formats.pseudo_files import UpfFile, find_upf, suggested_cutoffs
 from aiida_scdm.workflows.pseudos import complete_cutoffs
 
+LOW_CUTOFF = 'The cutoff is only'
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -54,6 +56,14 @@ class Pseudos:
             raise InputError(f'No cutoff is suggested for {lacking[0]}. Pass --ecutwfc in Ry.')
         wavefunctions, density = (max(choice.cutoffs[i] for choice in choices if choice.cutoffs) for i in (0, 1))
         return complete_cutoffs([], {'ecutwfc': wavefunctions, 'ecutrho': max(density, 4 * wavefunctions), **given})
+
+    def low_cutoff_notes(self, elements: Sequence[str], ecutwfc: float) -> list[str]:
+        """No estimate of the interpolation's error can see a wrong state of pw.x, so the user is told."""
+        suggested = [(choice.cutoffs[0], choice.node.filename) for choice in map(self.of, elements) if choice.cutoffs]
+        highest, name = max(suggested, default=(0, ''))
+        if ecutwfc >= highest - 0.5:
+            return []
+        return [f'{LOW_CUTOFF} {ecutwfc:g} Ry, where {name} suggests {highest:g}. Bands may be shifted, or spurious.']
 
 
 def _node(file: UpfFile) -> UpfData:

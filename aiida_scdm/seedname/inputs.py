@@ -35,12 +35,10 @@ class SeednameInputs:
 
 def read_inputs(seedname: Path, options: SeednameOptions) -> SeednameInputs:
     """Read the small files first, so that a mistake in them shows at once."""
-    for suffix in (*COMPRESSED_SUFFIXES, '.win'):
-        seedname = seedname.with_suffix('') if seedname.suffix.lower() == suffix else seedname
+    seedname = _find_seedname(seedname)
     paths = {kind: find_file(Path(f'{seedname}.{kind}')) for kind in ('win', 'mmn', 'amn', 'eig')}
     if not paths['win'] or not paths['mmn']:
-        kind = 'mmn' if paths['win'] else 'win'
-        raise InputError(f'{seedname}.{kind} does not exist. Give the name that the .win and .mmn files share.')
+        raise InputError(f'{seedname}.mmn does not exist. Give the name that the .win and .mmn files share.')
     win = read_win(paths['win'])
     if not paths['eig'] and win.num_bands > win.num_wann:
         raise InputError(f'{seedname}.eig does not exist. With more bands than functions, the energies are needed.')
@@ -55,6 +53,20 @@ def read_inputs(seedname: Path, options: SeednameOptions) -> SeednameInputs:
     return SeednameInputs(
         seedname, win, order, overlaps, neighbours, energies, projections, frozen[order], outer[order]
     )
+
+
+def _find_seedname(given: Path) -> Path:
+    """Take a seedname, its `.win` file, or a folder that holds one such file."""
+    for suffix in (*COMPRESSED_SUFFIXES, '.win'):
+        given = given.with_suffix('') if given.suffix.lower() == suffix else given
+    if find_file(Path(f'{given}.win')):
+        return given
+    folder = given if given.is_dir() else given.parent
+    names = sorted({path.name.rpartition('.win')[0] for path in folder.glob('*.win*')})
+    if given.is_dir() and len(names) == 1:
+        return given / names[0]
+    missing = '' if given.is_dir() else f'{given}.win does not exist. '
+    raise InputError(f'{missing}The folder {folder} has .win files for {names}. Give one seedname.')
 
 
 def _selected(projections: ComplexArray, win: Win) -> ComplexArray:

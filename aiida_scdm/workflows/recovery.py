@@ -13,6 +13,7 @@ from aiida_scdm.calculations.failures import INVALID_INPUT, SINGULAR_PROJECTIONS
 from aiida_scdm.calculations.job import ScdmJob
 
 _MOST_RECOVERIES = 3  # of one kind, in one step
+_MIXED_FUNCTIONALS = r'conflicting values for i|inconsistent DFT read'
 _INTERRUPTED = r'interrupted|incomplete|without a result|could not be read|node running the job failed|did not contain'
 
 
@@ -139,4 +140,6 @@ def explain_failure(node: orm.ProcessNode) -> str:
             line.strip() for line in errors if 'floating-point exceptions' not in line and line.strip() not in cause
         ]
         cause = _program_error(node) or ' '.join([cause, *errors[:3]])
+    if re.search(_MIXED_FUNCTIONALS, cause):
+        cause = f'The pseudopotentials are for different functionals. Give a set for one, or set input_dft. {cause}'
     return f'{cause[:600].rstrip(".")}. For details, run `verdi process report {node.pk}`.'

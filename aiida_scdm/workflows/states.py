@@ -173,6 +173,9 @@ class StatesWorkChain(ProtocolMixin, PwSteps):
     def conclude(self, bloch: orm.Node, tries: list[dict[str, Any]], model: Mapping[str, orm.Node]) -> ExitCode | None:
         """Attach the summary and the bands that need no model, clean up, and judge the result."""
         ctx = self.ctx
+        history = {'warnings': ctx.warnings, 'tries': tries}
+        history['pseudos'] = {kind: node.filename for kind, node in ctx.pseudos.items()}
+        history['cutoffs'] = {name: ctx.scf_parameters['SYSTEM'].get(name) for name in ('ecutwfc', 'ecutrho')}
         outputs, _ = self.call(
             summarize,
             'summarize',
@@ -180,7 +183,7 @@ class StatesWorkChain(ProtocolMixin, PwSteps):
             parameters=self.inputs.parameters,
             bloch=bloch,
             kpoints=ctx.kpoints,
-            history=orm.Dict({'warnings': ctx.warnings, 'tries': tries}),
+            history=orm.Dict(history),
             reference=ctx.reference,
             **model,
         )

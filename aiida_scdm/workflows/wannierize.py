@@ -175,7 +175,8 @@ class WannierizeWorkChain(Wannier90Steps, FunctionsSteps):
         if refusal:
             return refusal
         errors = ', '.join(f'{kind} {eta:.2f} meV' for kind, eta in outputs['errors']['eta_zone'].items())
-        self.report(f'{self._label("try")}: {current["attempt"]["num_wann"]} functions, {errors or "error unknown"}')
+        outcome = f'η₂ across the zone: {errors}' if errors else 'the error is unknown'
+        self.report(f'{self._label("try")}: {current["attempt"]["num_wann"]} functions; {outcome}')
         self.ctx.tries.append({**current, **outputs})
         # Without HT, nothing could tell a better model from a worse one.
         self.ctx.exhausted = not errors

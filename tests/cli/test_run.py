@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import time
@@ -11,7 +12,7 @@ import numpy as np
 import psutil
 import pytest
 from ase.io import read
-from commands import PSEUDOS, REPOSITORY, SCRIPTS, SILICON, Installation
+from commands import PSEUDOS, REPOSITORY, SCRIPTS, SILICON, TINY, Installation
 
 CONTRACT = """uuid formula cell mesh num_bands num_wann num_excluded level mu sigma method spread spreads centres
 eta eta_reference warnings"""
@@ -47,6 +48,7 @@ def test_the_tutorial(tmp_path):
     folder = user.folder / 'Si'
     summary, bands = json.loads((folder / 'summary.json').read_text()), np.load(folder / 'bands.npz')
     assert set(CONTRACT.split()) <= set(summary) and summary['eta_reference'] == 'dft'
+    assert (summary['pseudos'], summary['cutoffs']) == ({'Si': 'Si.pbe-rrkj.UPF'}, {'ecutwfc': 14, 'ecutrho': 56})
     assert sorted(bands) == ['dft', 'ht', 'kpoints', 'tight_binding', 'wannier']
     assert hr_bands(folder / 'model_hr.dat', bands['kpoints']) == pytest.approx(bands['tight_binding'], abs=1e-3)
     assert bands['wannier'][:, :4] == pytest.approx(bands['dft'][:, :4], abs=0.05)
@@ -104,3 +106,14 @@ def test_ctrl_c_ends_the_job_and_a_rerun_takes_it_up(tmp_path):
 
     user.scdm('rerun', re.search(r'rerun (\d+)', message)[1], '--mesh', 3, 3, 3, '--out', 'ht')
     assert sorted(np.load(tmp_path / 'ht/bands.npz')) == ['ht', 'kpoints']
+
+
+def test_a_low_cutoff_is_noted_until_a_rerun_mends_it(tmp_path):
+    user = Installation(tmp_path)
+    shutil.copy(PSEUDOS / 'Si.pz-vbc.UPF', tmp_path)
+    (tmp_path / 'cutoffs.json').write_text('{"Si": {"cutoff_wfc": 14}}')
+    done = user.scdm('run', REPOSITORY / 'examples/Si.cif', '--pseudos', '.', *TINY, '--ht-only')
+    assert 'only 12 Ry, where Si.pz-vbc.UPF suggests 14' in done.stdout
+    user.scdm('rerun', 'Si-scdm', '--ecutwfc', 14, '--out', 'mended')
+    before, after = (json.loads((tmp_path / name / 'summary.json').read_text()) for name in ('Si-scdm', 'mended'))
+    assert len(before['warnings']) == 2 and after['warnings'] == before['warnings'][:1]

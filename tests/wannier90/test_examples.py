@@ -126,3 +126,8 @@ def test_warnings_name_keywords_missing_energies_and_no_convergence(tmp_path):
     assert 'NOT converged in 2 steps' in result.stdout
     for word in ('fermi_surface_plot', 'gaas.eig', '--max-steps', 'gaas_wsvec.dat'):
         assert word in result.stderr
+
+
+def test_a_folder_stands_for_its_only_seedname(tmp_path):
+    seed = example('example02', tmp_path)
+    assert wannierize(seed.parent)['spread'] == wannierize(seed)['spread']

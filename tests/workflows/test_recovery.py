@@ -70,3 +70,12 @@ def test_an_error_of_pw_is_quoted_and_not_repeated(builder_for, launch):
     overrides = {'scf': {'pw': {'parameters': {'SYSTEM': {'smearing': 'vigorous'}}}}}
     node, steps, _ = launch(builder_for(overrides=overrides), status=310)
     assert 'smearing vigorous unknown' in node.exit_message and steps.count('scf') == 1
+
+
+def test_mixed_functionals_are_named(builder_for, launch, pseudo):
+    from aiida import orm
+    from ase.build import bulk
+
+    builder = builder_for(orm.StructureData(ase=bulk('SiC', 'zincblende', a=4.36)))
+    builder.scf.pw.pseudos = {'Si': pseudo('Si.pbe-rrkj.UPF'), 'C': pseudo('C.pz-rrkjus.UPF')}
+    assert 'different functionals' in launch(builder, status=310)[0].exit_message
