@@ -10,7 +10,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from measure import run_product
+from measure import CRYSTALS, run_product
 
 from aiida_scdm.bloch.vacuum import vacuum_axes
 from aiida_scdm.formats.structures.reader import read_structure
@@ -32,7 +32,7 @@ def main() -> None:
     print('| Crystal | Mesh | Functions | Tries | Spread (Å²) | `ht` | `wannier` | `tight_binding` ', end='')
     print('| Estimates of the last two | CPU (s) | Memory (MB) | Stored (MB) |\n' + '| --- ' * 12 + '|')
     figures = []
-    for path in arguments.structures or sorted(Path(__file__).with_name('crystals').iterdir()):
+    for path in arguments.structures or sorted(CRYSTALS.iterdir()):
         folder, crystal = arguments.work.resolve() / path.stem, read_structure(path)
         folder.mkdir(parents=True)
         in_plane = ~np.array(vacuum_axes(crystal.cell, crystal.positions))

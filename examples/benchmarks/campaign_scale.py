@@ -6,11 +6,11 @@ It works in a temporary AiiDA folder. The results are copies of one summary, and
 """
 
 import os
-import resource
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
+
+from measure import COMMAND, Cost, measure
 
 SUMMARY = {
     'formula': 'Si2',
@@ -52,17 +52,17 @@ def store_campaign(size):
     insert(EntityTypes.GROUP_NODE, [{'dbgroup_id': group.pk, 'dbnode_id': pk} for pk in runs])
 
 
-def cpu_seconds(*arguments):
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    subprocess.run([Path(sys.executable).with_name('aiida-scdm'), *arguments], check=True, stdout=subprocess.DEVNULL)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+def main():
+    print('| Stored results | `status` (s) | `report --json` (s) |\n| --- | --- | --- |')
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ['AIIDA_PATH'] = folder
+        Path(folder, '.aiida').mkdir()
+        for size in sys.argv[1:] or ['1000', '10000']:
+            store_campaign(int(size))
+            commands = [COMMAND, 'status', size], [COMMAND, 'report', size, '--json']
+            status, report = (measure('command', command, Path(folder), Cost()).total for command in commands)
+            print(f'| {int(size):,} | {status:.1f} | {report:.1f} |')
 
 
-with tempfile.TemporaryDirectory() as folder:
-    os.environ['AIIDA_PATH'] = folder
-    Path(folder, '.aiida').mkdir()
-    print('results  status  report --json  (CPU seconds)')
-    for size in sys.argv[1:] or ['1000', '10000']:
-        store_campaign(int(size))
-        print(f'{size:>7}  {cpu_seconds("status", size):6.1f}  {cpu_seconds("report", size, "--json"):13.1f}')
+if __name__ == '__main__':
+    main()

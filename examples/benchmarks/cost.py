@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from chain import Chain
-from measure import run_product
+from measure import CRYSTALS, run_product
 from threadpoolctl import threadpool_limits
 
 from aiida_scdm.bloch.spectrum import Spectrum
@@ -35,9 +35,8 @@ def time_overlaps(chain: Chain) -> float:
 
 def compare(name: str, folder: Path, pseudos: Path) -> float:
     """Print one crystal's figures, and return the chain's CPU time over ours."""
-    structure = Path(__file__).with_name('crystals') / f'{name}.xsf'
-    summary, ours = run_product(structure, folder / 'product', '--pseudos', pseudos, '--cores', 1)
-    chain = Chain(structure, pseudos, summary['mesh'], summary['num_excluded'], folder / 'chain')
+    summary, ours = run_product(CRYSTALS / f'{name}.xsf', folder / 'product', '--pseudos', pseudos, '--cores', 1)
+    chain = Chain(name, pseudos, summary['mesh'], summary['num_excluded'], folder / 'chain')
     theirs, floor = chain.run()
     ratio = theirs.total / ours.total
     print(f'{name}\n  aiida-scdm      {ours}\n  standard chain  {theirs}')

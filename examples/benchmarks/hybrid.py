@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import yaml
-from measure import run_product
+from measure import CRYSTALS, run_product
 
 from aiida_scdm.bloch.mesh import mesh_indices, mesh_kpoints
 from aiida_scdm.formats.wannier90.matrices import write_eig
@@ -37,7 +37,7 @@ def main() -> None:
     common = ['--pseudos', arguments.pseudos.resolve(), '--ecutwfc', 20, '--cores', 1, '--max-tries', 1]
 
     def run(name: str, *options: object) -> tuple[dict, dict[str, np.ndarray]]:
-        silicon = Path(__file__).with_name('crystals') / 'Si.xsf'
+        silicon = CRYSTALS / 'Si.xsf'
         summary, _ = run_product(silicon, work / name, '--kpoints', work / 'kpoints.txt', *common, *options)
         return summary, np.load(work / name / 'result/bands.npz')
 

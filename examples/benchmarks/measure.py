@@ -15,6 +15,7 @@ from pathlib import Path
 import psutil
 
 _PR_SET_CHILD_SUBREAPER = 36
+COMMAND, CRYSTALS = Path(sys.executable).with_name('aiida-scdm'), Path(__file__).with_name('crystals')
 ONE_THREAD = {'OMP_NUM_THREADS': '1', 'OPENBLAS_NUM_THREADS': '1'}
 
 
@@ -72,6 +73,6 @@ def _job_name(process: psutil.Process) -> str | None:
 def run_product(structure: Path, folder: Path, *options: object) -> tuple[dict, Cost]:
     """Run `aiida-scdm run` in a new AiiDA profile inside `folder`, and return its summary and its cost."""
     (folder / '.aiida').mkdir(parents=True)
-    command = [Path(sys.executable).with_name('aiida-scdm'), 'run', structure.resolve(), '--out', 'result', *options]
+    command = [COMMAND, 'run', structure.resolve(), '--out', 'result', *options]
     cost = measure('AiiDA', command, folder, Cost(), {'AIIDA_PATH': str(folder.resolve())})
     return json.loads((folder / 'result' / 'summary.json').read_text()), cost

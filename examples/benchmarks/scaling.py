@@ -11,9 +11,7 @@ import sys
 from pathlib import Path
 
 import ase.io
-from measure import Cost, measure, run_product
-
-CRYSTALS = Path(__file__).with_name('crystals')
+from measure import CRYSTALS, Cost, measure, run_product
 
 
 def kpoints(work: Path, *options: object) -> None:

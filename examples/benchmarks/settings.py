@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 from ase.io import read, write
-from measure import run_product
+from measure import CRYSTALS, run_product
 
 CUTOFFS = {'Si': 12, 'AlP': 14, 'graphene': 25}  # Ry
 
@@ -40,7 +40,7 @@ def main():
     arguments = parser.parse_intermixed_args()
     arguments.work.mkdir(parents=True)
     for name in arguments.crystals:
-        atoms, spreads = read(Path(__file__).with_name('crystals') / f'{name}.xsf'), []
+        atoms, spreads = read(CRYSTALS / f'{name}.xsf'), []
         options = ['--pseudos', arguments.pseudos.resolve(), '--ecutwfc', CUTOFFS[name], '--protocol', 'fast']
         for setting, cell, positions in settings(atoms):
             folder = arguments.work / f'{name}-{setting}'
