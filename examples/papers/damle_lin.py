@@ -7,7 +7,7 @@ import ase.io
 import cases
 import numpy as np
 from matplotlib.figure import Figure
-from runs import Runs, main, print_table
+from runs import Result, Runs, main, print_table
 
 # Along Γ, M, K and Γ. The last nine points lie around K.
 GRAPHENE_STEPS = [*np.linspace(0, 3, 19), *np.linspace(1.9, 2, 5), *np.linspace(2, 2.05, 5)[1:]]
@@ -29,13 +29,27 @@ def chromia(runs: Runs) -> None:
     shutil.copy(start.folder / 'functions_up.png', runs.work / 'papers-chromia.png')
 
 
-def bands(runs: Runs) -> None:
-    """Figs. 4 and 5: silicon, copper, and graphene with its Dirac point."""
+def graphene_models(runs: Runs) -> dict[int, Result]:
+    """Return SCDM's models by their number of functions, which the paper does not state."""
     corners = np.array([[0, 0, 0], [0.5, 0, 0], [1 / 3, 1 / 3, 0], [0, 0, 0]])
     path = np.transpose([np.interp(GRAPHENE_STEPS, range(4), axis) for axis in corners.T])
-    options = (*cases.scdm_alone(5, 'erfc', -2.5, 4), *runs.validation('hex', path))
-    graphene = runs.run('graphene', 'graphene', (12, 12, 1), *options)
-    print(f"\nGraphene's gap at K is {1000 * np.ptp(graphene.plain_bands()[CONE][4, 3:5]):.3f} meV.")
+    options = ('--num-wann', 8, '--localizer', 'none', *runs.validation('hex', path))
+    start = runs.run('graphene', 'graphene', (12, 12, 1), *options)
+    return {count: runs.rerun(start, num_wann=count, mu=-2.5, sigma=4.0) for count in (6, 8, 10, 12)}
+
+
+def dirac(runs: Runs) -> None:
+    """Fig. 5(b): how well each model gives the two cones."""
+    rows = []
+    for count, result in graphene_models(runs).items():
+        own, exact = result.plain_bands()[CONE, 3:5], result.bands['dft'][CONE, 3:5]
+        rows.append([count, 1000 * np.abs(own - exact).max(), 1000 * np.ptp(own[4])])
+    print_table(['Functions', 'Largest error (meV)', 'Gap at K (meV)'], rows)
+
+
+def bands(runs: Runs) -> None:
+    """Figs. 4 and 5: silicon, copper, and graphene with its Dirac point."""
+    graphene = graphene_models(runs)[10]
     fcc = cases.PATH_STEPS, range(5), 'LΓXWΓ'
     panels = [
         ('Si', cases.silicon(runs, 10, mu=10), slice(None), fcc, (-13.5, 6)),
@@ -80,4 +94,4 @@ def convergence(runs: Runs) -> None:
 
 
 if __name__ == '__main__':
-    main(__doc__, chromia, bands, convergence)
+    main(__doc__, chromia, bands, dirac, convergence)
