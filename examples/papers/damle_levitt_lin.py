@@ -16,12 +16,12 @@ def spreads(result: Result) -> list[object]:
 
 
 def silicon(runs: Runs) -> None:
-    """Table 1."""
-    rows = []
-    for result in three_ways(runs, cases.silicon(runs, 8, mu=11), 12.0):
+    """Table 1, and SCDM alone at two lower μ."""
+    start, rows = cases.silicon(runs, 8, mu=11), []
+    for result in (*three_ways(runs, start, 12.0), *(runs.rerun(start, mu=mu) for mu in (10.0, 9.0))):
         errors = result.plain_errors(count=4)
-        rows.append([*spreads(result), errors.max(), np.sqrt((errors**2).mean())])
-    print_table(['Localizer', 'Spread (Å²)', 'Of each function', 'Largest error (meV)', 'RMS (meV)'], rows)
+        rows.append([result.summary['mu'], *spreads(result), errors.max(), np.sqrt((errors**2).mean())])
+    print_table(['μ (eV)', 'Localizer', 'Spread (Å²)', 'Of each function', 'Largest error (meV)', 'RMS (meV)'], rows)
 
 
 def aluminium(runs: Runs) -> None:
