@@ -75,7 +75,7 @@ def bands(runs: Runs) -> None:
 
 
 def convergence(runs: Runs) -> None:
-    """Fig. 6: the error of the occupied states against the mesh."""
+    """Fig. 6: the error of the occupied states against the mesh, for SCDM alone and after minimization."""
     valence = {'valence_only': True, 'num_wann': 4, 'localizer': 'none'}
     series = {
         'Si': {mesh: runs.rerun(cases.silicon(runs, mesh), **valence) for mesh in cases.SILICON_MESHES},
@@ -83,13 +83,17 @@ def convergence(runs: Runs) -> None:
     }
     figure = Figure(figsize=(8, 3), layout='constrained')
     for axes, (name, results) in zip(figure.subplots(1, 2, sharey=True), series.items(), strict=True):
-        errors = [result.plain_errors(result.summary['level']) for result in results.values()]
-        rows = [[mesh, own.mean(), own.max()] for mesh, own in zip(results, errors, strict=True)]
-        print_table([f'{name}: mesh', 'Mean error (meV)', 'Largest (meV)'], rows)
-        axes.semilogy(list(results), [row[1:] for row in rows], 'o-', label=['mean', 'largest'])
+        minima = [runs.rerun(result, localizer='variational') for result in results.values()]
+        for gauge, models, style in (('SCDM', results.values(), 'o-'), ('minimized', minima, 'x--')):
+            errors = [result.plain_errors(result.summary['level']) for result in models]
+            rows = [[mesh, own.mean(), own.max()] for mesh, own in zip(results, errors, strict=True)]
+            print_table([f'{name}, {gauge}: mesh', 'Mean error (meV)', 'Largest (meV)'], rows)
+            axes.set_prop_cycle(None)
+            labels = [f'{gauge}, mean', f'{gauge}, largest']
+            axes.semilogy(list(results), [row[1:] for row in rows], style, label=labels)
         axes.set(title=name, xlabel='k-points along each axis')
     figure.axes[0].set_ylabel('Error (meV)')
-    figure.axes[0].legend()
+    figure.legend(handles=figure.axes[0].lines, loc='outside upper center', ncols=4)
     figure.savefig(runs.work / 'papers-convergence.png', dpi=100)
 
 
