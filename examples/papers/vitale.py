@@ -75,7 +75,7 @@ def distances(runs: Runs) -> None:
     for kind, own in etas.items():
         axes.step([own[0], *own], range(len(own) + 1), where='post', label=kind)
     axes.set(xscale='log', xlabel='η₂ (meV)', ylabel='Crystals below it', yticks=range(0, len(summaries) + 1, 5))
-    axes.legend()
+    figure.legend(loc='outside upper center', ncols=3)
     figure.savefig(runs.work / 'papers-distances.png', dpi=110)
 
 
