@@ -1,6 +1,7 @@
 """The calculations that more than one paper needs. Their meshes are the papers'."""
 
 import numpy as np
+import yaml
 from runs import Result, Runs
 
 DEBIAN = '/usr/share/espresso/pseudo'
@@ -30,17 +31,17 @@ def copper(runs: Runs) -> Result:
     return runs.run('Cu', 'Cu', 10, *scdm_alone(7, 'gaussian', 15.5, 4), *runs.validation('fcc', PATH))
 
 
-def antiferromagnet(runs: Runs, moments: str) -> tuple[object, ...]:
+def antiferromagnet(runs: Runs, moments: str, **system: str) -> tuple[object, ...]:
     """Return the options for the valence bands of a large magnetic cell, which pw.x converges loosely."""
-    (overrides := runs.work / 'magnet.yaml').write_text(
-        'scf: {pw: {parameters: {ELECTRONS: {conv_thr: 1.0e-5}}}}\n'
-        'nscf: {pw: {parameters: {ELECTRONS: {diago_thr_init: 1.0e-6}}}}\n'
-    )
+    loose = {'scf': {'conv_thr': 1e-5}, 'nscf': {'diago_thr_init': 1e-6}}
+    steps = {step: {'pw': {'parameters': {'SYSTEM': system, 'ELECTRONS': own}}} for step, own in loose.items()}
+    (overrides := runs.work / 'magnet.yaml').write_text(yaml.safe_dump(steps))
     return '--overrides', overrides, '--moments', moments, '--valence-only', '--localizer', 'none'
 
 
-def chromia(runs: Runs) -> Result:
-    """SCDM alone on the top six valence bands of each spin of Cr2O3."""
+def chromia(runs: Runs, **system: str) -> Result:
+    """SCDM alone on the top six valence bands of each spin of Cr2O3. `system` goes into that namelist of pw.x."""
     options = ['--pseudos', f'{DEBIAN}/Cr.pbe-spn-kjpaw_psl.1.0.0.UPF', '--pseudos', f'{DEBIAN}/O.pbe-rrkjus.UPF']
     options += ['--ecutwfc', 35, '--ecutrho', 210, '--num-bands', 54, '--num-excluded', 40, '--plot-functions']
-    return runs.run('Cr2O3', 'Cr2O3', 6, *options, *antiferromagnet(runs, '3 -3 -3 3 6*0'))
+    name = '-'.join(['Cr2O3', *system.values()])
+    return runs.run(name, 'Cr2O3', 6, *options, *antiferromagnet(runs, '3 -3 -3 3 6*0', **system))

@@ -15,18 +15,19 @@ WHOLE, CONE = slice(19), slice(19, None)
 
 
 def chromia(runs: Runs) -> None:
-    """Fig. 3: the d orbitals of Cr2O3, with no guess."""
-    start = cases.chromia(runs)
-    minimum = runs.rerun(start, localizer='variational', plot_functions=False)
-    crystal, rows = ase.io.read(start.folder / 'structure.xsf'), []
-    for channel, spin in enumerate(('up', 'down')):
-        centres = start.summary['centres'][channel]
-        distances = ase.geometry.get_distances(centres, crystal.positions, crystal.cell, True)[1]
-        atoms = ' '.join(f'{crystal.symbols[atom]}{atom + 1}' for atom in sorted(distances.argmin(axis=1)))
-        spreads = (sum(result.summary['spreads'][channel]) for result in (start, minimum))
-        rows.append([spin, *spreads, atoms, distances.min(axis=1).max()])
+    """Fig. 3: the d orbitals of Cr2O3, with no guess. Their spread depends on the functional."""
+    starts, rows = {'PBE': cases.chromia(runs), 'LDA': cases.chromia(runs, input_dft='pz')}, []
+    for functional, start in starts.items():
+        minimum = runs.rerun(start, localizer='variational', plot_functions=False)
+        crystal = ase.io.read(start.folder / 'structure.xsf')
+        for channel, spin in enumerate(('up', 'down')):
+            centres = start.summary['centres'][channel]
+            distances = ase.geometry.get_distances(centres, crystal.positions, crystal.cell, True)[1]
+            atoms = ' '.join(f'{crystal.symbols[atom]}{atom + 1}' for atom in sorted(distances.argmin(axis=1)))
+            spreads = (sum(result.summary['spreads'][channel]) for result in (start, minimum))
+            rows.append([f'{functional}, {spin}', *spreads, atoms, distances.min(axis=1).max()])
     print_table(['Spin', 'SCDM (Å²)', 'Minimum (Å²)', 'Nearest atoms', 'Farthest from its atom (Å)'], rows)
-    shutil.copy(start.folder / 'functions_up.png', runs.work / 'papers-chromia.png')
+    shutil.copy(starts['PBE'].folder / 'functions_up.png', runs.work / 'papers-chromia.png')
 
 
 def graphene_models(runs: Runs) -> dict[int, Result]:
