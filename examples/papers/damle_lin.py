@@ -26,7 +26,7 @@ def chromia(runs: Runs) -> None:
             atoms = ' '.join(f'{crystal.symbols[atom]}{atom + 1}' for atom in sorted(distances.argmin(axis=1)))
             spreads = (sum(result.summary['spreads'][channel]) for result in (start, minimum))
             rows.append([f'{functional}, {spin}', *spreads, atoms, distances.min(axis=1).max()])
-    print_table(['Spin', 'SCDM (Å²)', 'Minimum (Å²)', 'Nearest atoms', 'Farthest from its atom (Å)'], rows)
+    print_table(['Functional, spin', 'SCDM (Å²)', 'Minimum (Å²)', 'Nearest atoms', 'Farthest from its atom (Å)'], rows)
     shutil.copy(starts['PBE'].folder / 'functions_up.png', runs.work / 'papers-chromia.png')
 
 
