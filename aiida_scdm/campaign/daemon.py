@@ -7,8 +7,9 @@ import time
 
 from aiida import orm
 from aiida.brokers.zeromq.broker import ZeromqBroker
+from aiida.brokers.zeromq.service import ZeromqBrokerService
 from aiida.engine.daemon import client as daemon_client
-from aiida.manage import get_manager
+from aiida.manage import get_config, get_manager
 
 from aiida_scdm.campaign.feeder import ensure_feeder
 from aiida_scdm.campaign.groups import MAX_ACTIVE, campaigns, count_unfinished
@@ -65,12 +66,21 @@ def ensure_daemon(workers: int = 1) -> None:
         with exclusive('daemon'):
             if not daemon_is_running():
                 workers = max(workers, get_manager().get_option('daemon.default_workers'))
+                _forget_dead_broker()
                 client.start_daemon(workers, timeout=_START_TIMEOUT)
                 _await_broker()
             elif workers > 1 and (more := workers - client.get_number_of_workers()) > 0:
                 client.increase_workers(more)
     except daemon_client.DaemonException as error:
         raise ScdmError(f'The daemon did not start: {error}\nSee `verdi status`, then submit again.') from error
+
+
+def _forget_dead_broker() -> None:
+    """A killed ZeroMQ broker leaves its address. A worker that is up before the new one would wait there for good."""
+    broker = get_manager().get_broker()
+    if isinstance(broker, ZeromqBroker) and not broker.check_service_reachable():
+        folder = get_config().filepaths(daemon_client.get_daemon_client().profile)['broker_service']['dir']
+        ZeromqBrokerService.FilepathLayout(folder).sockets_file.unlink(missing_ok=True)
 
 
 def _await_broker() -> None:

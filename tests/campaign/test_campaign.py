@@ -20,6 +20,7 @@ pytestmark = pytest.mark.xdist_group('campaign')
 NAME = """=100% "it's" <script>document.title='run'</script> $(touch campaign)"""
 FILES = ("=1+1 '%_ $(touch file).XSF", """<img src=x onerror="document.title='run'">.xsf""")
 COUNT_JOBS = "print(QueryBuilder().append(CalcJobNode, filters={'process_type': {'like': '%espresso.pw'}}).count())"
+SLOW_BROKER = "import sys, time\nif 'broker' in sys.orig_argv:\n    time.sleep(5)\n"
 
 
 def wait_for(find):
@@ -58,7 +59,11 @@ def campaign(user):
             process.kill()
     status = user.scdm('status').stdout
     assert re.search(r'running +1\n +waiting +1\n', status) and 'daemon is not running' in status
+    # The worker is then up before the new broker, while the killed one's address is still on the disk.
+    (user.folder / 'sitecustomize.py').write_text(SLOW_BROKER)
+    user.environment['PYTHONPATH'] = str(user.folder)
     assert 'Submitted 0 new, 2 already' in user.scdm(*submit, '--wait').stdout
+    (user.folder / 'sitecustomize.py').unlink()
     return {
         row['name']: row
         for row in user.report(NAME, *(f'--state={state}' for state in ('finished', 'refused', 'failed', 'replaced')))
