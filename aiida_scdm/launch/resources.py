@@ -37,7 +37,8 @@ def available_cores() -> int:
 def job_options(pw: orm.InstalledCode, cores: int | None = None) -> dict[str, Any]:
     """Return `metadata.options` for jobs of `cores` cores on one node. The default is all that there are."""
     computer = pw.computer
-    options: dict[str, Any] = {}
+    # pw.x 7 can abort before it has flushed the error that says why.
+    options: dict[str, Any] = {'environment_variables': {'GFORTRAN_UNBUFFERED_PRECONNECTED': 'y'}}
     if is_this_machine(computer):
         parallel = _has_mpi(pw)
         if (cores or 1) > available_cores():
@@ -46,7 +47,7 @@ def job_options(pw: orm.InstalledCode, cores: int | None = None) -> dict[str, An
             raise InputError(f'{pw.full_label} cannot run under MPI here. Install an MPI build, or pass --cores 1.')
         cores = cores or (min(available_cores(), MAX_DEFAULT_CORES) if parallel else 1)
         if cores > 1:
-            options['environment_variables'] = dict(_MPI_ENVIRONMENT)
+            options['environment_variables'] |= _MPI_ENVIRONMENT
     cores = cores or computer.get_default_mpiprocs_per_machine() or 1
     options['resources'] = {'num_machines': 1, 'num_mpiprocs_per_machine': cores}
     # Clusters may insist on their launcher for a single rank too.

@@ -17,10 +17,12 @@ class Wannier90Parser(Parser):
 
     def parse(self, **kwargs: Any) -> ExitCode | None:
         self._names = self.retrieved.base.repository.list_object_names()
-        for name in self._names:
-            if name.endswith('.werr'):
-                return self.exit_codes.ERROR_WERR_FILE_PRESENT.format(message=_cause(self._text(name)))
         output = self._text(f'{SEEDNAME}.wout')
+        # Version 4 writes a .werr file for every error, also after it has accepted its input.
+        stopped_later = 'Exiting...' in output.partition('Starting a new Wannier90 calculation')[2]
+        for name in self._names:
+            if name.endswith('.werr') and not stopped_later:
+                return self.exit_codes.ERROR_WERR_FILE_PRESENT.format(message=_cause(self._text(name)))
         nnkp = Path(kwargs['retrieved_temporary_folder'], f'{SEEDNAME}.nnkp')
         if nnkp.exists():
             self.out('nnkp_file', orm.SinglefileData(nnkp))

@@ -88,9 +88,10 @@ def test_hdf5_wavefunctions(silicon_states, tmp_path):
 
 
 def test_missing_and_truncated_wavefunctions(silicon_states, tmp_path):
-    (tmp_path / 'wfc1.dat').write_bytes((silicon_states.save.folder / 'wfc1.dat').read_bytes()[:-100])
+    (whole,) = silicon_states.save.folder.glob('wfc1.*')  # .dat or .hdf5, by pw.x's build
+    (tmp_path / whole.name).write_bytes(whole.read_bytes()[:-100])
     save = replace(silicon_states.save, folder=tmp_path)
-    with pytest.raises(InputError, match=r'wfc1\.dat is cut short'):
+    with pytest.raises(InputError, match=f'{whole.name} is cut short'):
         save.states(0, 0)
     with pytest.raises(InputError, match=r'no wfc2\.dat'):
         save.states(0, 1)

@@ -52,6 +52,7 @@ def test_one_core_runs_without_mpi(codes):
     try:
         os.sched_setaffinity(0, [min(cores)])
         assert job_options(codes['pw']) == {
+            'environment_variables': {'GFORTRAN_UNBUFFERED_PRECONNECTED': 'y'},
             'resources': {'num_machines': 1, 'num_mpiprocs_per_machine': 1},
             'withmpi': False,
         }
