@@ -65,7 +65,7 @@ def follow_campaign(name: str, wait: bool) -> None:
 
 def _why_stalled(group: orm.Group) -> str | None:
     if not daemon_is_running():
-        return 'The daemon is not running. Run `verdi daemon start`, or the same `aiida-scdm submit` again.'
+        return 'The daemon is not running. Run the same `aiida-scdm submit` again.'
     if entries_in(group, 'waiting').first() and not active_feeder(group):
         return 'Nothing is starting the waiting crystals. The same `aiida-scdm submit` takes the campaign up again.'
     return None
