@@ -91,7 +91,7 @@ def test_missing_and_truncated_wavefunctions(silicon_states, tmp_path):
     (whole,) = silicon_states.save.folder.glob('wfc1.*')  # .dat or .hdf5, by pw.x's build
     (tmp_path / whole.name).write_bytes(whole.read_bytes()[:-100])
     save = replace(silicon_states.save, folder=tmp_path)
-    with pytest.raises(InputError, match=f'{whole.name} is cut short'):
+    with pytest.raises(InputError, match=rf'wfc1\{whole.suffix} is cut short'):
         save.states(0, 0)
     with pytest.raises(InputError, match=r'no wfc2\.dat'):
         save.states(0, 1)
