@@ -8,19 +8,15 @@ from pathlib import Path
 import aiida_scdm
 
 PACKAGE = Path(aiida_scdm.__file__).parent
-LAYERS = [
-    {'arrays', 'errors', 'settings', 'citations', 'units', '__init__'},
-    {'bloch', 'gauge', 'interpolation'},
-    {'formats'},
-    {'seedname'},
-    {'jobs'},
-    {'data', 'calculations', 'parsers'},
-    {'workflows'},
-    {'launch'},
-    {'campaign'},
-    {'cli'},
+# Each may import only those before it, so no two packages import each other.
+ORDER = [
+    *('errors', '__init__', 'arrays', 'units', 'methods', 'settings', 'citations'),
+    *('records', 'crystal', 'kspace', 'bloch', 'gauge', 'model', 'ht', 'selection', 'properties'),
+    *('plots', 'formats', 'pipeline', 'jobs'),
+    *('data', 'calculations', 'parsers', 'workflows', 'launch', 'campaign', 'cli'),
 ]
-RANKS = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
+RANKS = {name: rank for rank, name in enumerate(ORDER)}
+NUMERICAL = range(RANKS['crystal'], RANKS['plots'])
 
 
 def modules():
@@ -38,7 +34,7 @@ def test_imports_point_one_way():
                 assert not rest or RANKS[rest[0]] <= rank, f'{path} imports {rest[0]}'
             else:
                 assert rank > RANKS['jobs'] or not root.startswith('aiida'), f'{path} imports {root}'
-                assert rank != RANKS['bloch'] or root not in ('pathlib', 'os', 'io', 'h5py'), f'{path} opens files'
+                assert rank not in NUMERICAL or root not in ('pathlib', 'os', 'io', 'h5py'), f'{path} opens files'
                 assert root != 'pickle'
 
 

@@ -1,1 +1,1 @@
-"""Bloch states in plane waves: mesh, neighbours, symmetry, overlaps and projections."""
+"""Bloch states in plane waves: pseudopotentials, unfolding, overlaps and projections."""

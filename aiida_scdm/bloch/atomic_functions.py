@@ -6,10 +6,10 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.bloch.harmonics import HARMONIC_NAMES, harmonic_rotation, real_harmonics
-from aiida_scdm.bloch.mesh import reciprocal_cell
+from aiida_scdm.bloch.plane_waves import PlaneWaves
 from aiida_scdm.bloch.pseudo import Pseudo, Shell
-from aiida_scdm.bloch.states import PlaneWaves
-from aiida_scdm.bloch.symmetry import Operation, cartesian_rotation
+from aiida_scdm.crystal.symmetry import Operation, cartesian_rotation
+from aiida_scdm.kspace.mesh import reciprocal_cell
 from aiida_scdm.units import BOHR
 
 _TABLE_STEP = 0.02  # 1/bohr

@@ -5,9 +5,9 @@ import numpy as np
 from aiida_scdm.arrays import ComplexArray, RealArray, dagger
 from aiida_scdm.bloch.atomic_functions import AtomicFunctions, PseudoCrystal
 from aiida_scdm.bloch.harmonics import real_harmonics, sphere_quadrature, total_momentum_projector
-from aiida_scdm.bloch.mesh import reciprocal_cell
+from aiida_scdm.bloch.plane_waves import PlaneWaves
 from aiida_scdm.bloch.pseudo import Pseudo
-from aiida_scdm.bloch.states import PlaneWaves
+from aiida_scdm.kspace.mesh import reciprocal_cell
 from aiida_scdm.units import BOHR
 
 

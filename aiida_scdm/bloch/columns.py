@@ -4,9 +4,9 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.bloch.atomic_functions import PseudoCrystal
-from aiida_scdm.bloch.lattice import nearest_translations, reduction_matrix
-from aiida_scdm.bloch.states import PlaneWaves, StateSource
+from aiida_scdm.bloch.plane_waves import PlaneWaves, StateSource
 from aiida_scdm.bloch.unfolding import Star, Unfolding
+from aiida_scdm.crystal.lattice import nearest_translations, reduction_matrix
 
 
 class PivotGrid:

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray
-from aiida_scdm.bloch.symmetry import PAULI
+from aiida_scdm.crystal.symmetry import PAULI
 
 HARMONIC_NAMES = (
     ('s',),

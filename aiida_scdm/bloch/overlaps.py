@@ -15,13 +15,13 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.bloch.augmentation import Augmentation
-from aiida_scdm.bloch.mesh import reciprocal_cell
-from aiida_scdm.bloch.neighbours import Neighbours
-from aiida_scdm.bloch.states import Bra, PlaneWaves, StateSource
-from aiida_scdm.bloch.symmetry import Quotients
+from aiida_scdm.bloch.plane_waves import Bra, PlaneWaves, StateSource
 from aiida_scdm.bloch.threads import stream
 from aiida_scdm.bloch.unfolding import Unfolding
+from aiida_scdm.crystal.symmetry import Quotients
 from aiida_scdm.errors import UnfoldingError
+from aiida_scdm.kspace.mesh import reciprocal_cell
+from aiida_scdm.kspace.neighbours import Neighbours
 
 # Neighbours come from a cache of this many bytes, which holds at least this many k-points.
 _CACHE_SIZE, _FEWEST_KPOINTS = 24_000_000, 16
@@ -100,7 +100,7 @@ def compute_overlaps(
         bra, matrices = Bra(states), []
         for (second, choice), step in zip(rows[:, 1:3].tolist(), rows[:, 3:] / unit, strict=True):
             operation, (ket, projections) = unfolding.operations[choice], load(second)
-            matrices.append(bra.overlap(operation.on_states(ket) if choice else ket, step))
+            matrices.append(bra.overlap(ket.transformed(operation) if choice else ket, step))
             if augmentation:
                 turned = augmentation.projectors.transform(projections, ket.kpoint, operation)
                 matrices[-1] += augmentation.overlap(own_projections, turned, step)
@@ -121,7 +121,7 @@ def check_symmetry(source: StateSource, energies: RealArray, unfolding: Unfoldin
     complete = levels < levels[-1] - 0.1
     same_energy = np.abs(levels[:, None] - levels[complete]) < 0.05
     for choice in np.unique(unfolding.choices):
-        matrix = bra.overlap(unfolding.operations[choice].on_states(states), np.zeros(3))
+        matrix = bra.overlap(states.transformed(unfolding.operations[choice]), np.zeros(3))
         lost = 1 - (np.abs(matrix[:, complete]) ** 2 * same_energy).sum(axis=0).min(initial=1)
         if lost > 0.01:
             raise UnfoldingError(

@@ -5,9 +5,9 @@ import numpy as np
 from aiida_scdm.arrays import ComplexArray, dagger
 from aiida_scdm.bloch.atomic_functions import AtomicFunctions, PseudoCrystal
 from aiida_scdm.bloch.augmentation import Augmentation
+from aiida_scdm.bloch.plane_waves import PlaneWaves, StateSource
 from aiida_scdm.bloch.pseudo import Pseudo, Shell
 from aiida_scdm.bloch.pseudo_atom import solve_orbitals
-from aiida_scdm.bloch.states import PlaneWaves, StateSource
 from aiida_scdm.bloch.unfolding import Star, Unfolding
 
 

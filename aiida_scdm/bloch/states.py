@@ -1,81 +1,87 @@
-"""Bloch states at one k-point: ψ(r) = Σ_G c(G) e^{i(k+G)·r}, normalized to Σ|c|² = 1."""
+"""All that the later steps need of the wavefunctions."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
-
-_PHASES_IN_MEMORY = 100_000  # so that they stay in the processor's cache
+from aiida_scdm.arrays import BoolArray, ComplexArray, IntArray, Mesh, RealArray
+from aiida_scdm.bloch.overlaps import OverlapPattern
+from aiida_scdm.bloch.spectrum import Spectrum
+from aiida_scdm.bloch.unfolding import fill_mirrored
+from aiida_scdm.bloch.window import Window, fit_projectability
+from aiida_scdm.kspace.neighbours import Neighbours, link_neighbours
+from aiida_scdm.records.record import Record, absent
 
 
 @dataclass(frozen=True)
-class PlaneWaves:
-    kpoint: RealArray  # (3,), fractional
-    miller: IntArray  # (num_waves, 3)
-    coefficients: ComplexArray  # (num_bands, num_spinor, num_waves)
+class BlochStates(Record):
+    """All that later steps need of the wavefunctions. Bands count from the first that is not excluded.
+
+    Of the fields with a default, the standard route has only the projectabilities, and HT alone only its own.
+    """
+
+    cell: RealArray
+    positions: RealArray  # Cartesian
+    symbols: Any
+    divisions: IntArray  # of the mesh
+    sources: IntArray  # for each mesh point, its computed k-point
+    computed_energies: RealArray  # (channel, computed k-point, band)
+    level: float
+    num_excluded: int
+    num_valence: int  # 0 where there is no isolated set
+    num_spinor: int
+    num_orbitals: int  # less the excluded bands
+
+    projectabilities: RealArray = field(default_factory=absent)  # like `computed_energies`
+    mirrored: BoolArray = field(default_factory=absent)  # the mesh points left out of `projections` and `columns`
+    projections: ComplexArray = field(default_factory=absent)  # <φ|ψ>: (channel, k-point, band, spinor, orbital)
+    orbital_atoms: IntArray = field(default_factory=absent)
+    orbital_labels: Any = field(default_factory=absent)
+    columns: ComplexArray = field(default_factory=absent)  # ψ(r): (channel, k-point, band, spinor, point)
+    neighbour_vectors: RealArray = field(default_factory=absent)
+    neighbour_weights: RealArray = field(default_factory=absent)
+    distinct_overlaps: ComplexArray = field(default_factory=absent)  # (channel, matrix, band, band)
+    overlap_matrices: IntArray = field(default_factory=absent)
+    overlap_forms: IntArray = field(default_factory=absent)
+    overlap_phases: ComplexArray = field(default_factory=absent)
+    ht_kpoints: RealArray = field(default_factory=absent)  # the user's points, then the probes
+    ht_bands: RealArray = field(default_factory=absent)  # (variant, channel, k-point, band)
 
     @property
-    def rows(self) -> ComplexArray:
-        """The coefficients with one row for each band and spinor component."""
-        return self.coefficients.reshape(-1, len(self.miller))
+    def mesh(self) -> Mesh:
+        first, second, third = map(int, self.divisions)
+        return first, second, third
 
-    def with_coefficients(self, coefficients: ComplexArray) -> 'PlaneWaves':
-        return replace(self, coefficients=coefficients)
+    @property
+    def energies(self) -> RealArray:
+        """(channel, mesh point, band)"""
+        return self.computed_energies[:, self.sources]
 
-    def at_points(self, points: RealArray) -> ComplexArray:
-        """Return ψ at fractional points, with the shape (num_bands, num_spinor, num_points)."""
-        lowest, highest = self.miller.min(axis=0), self.miller.max(axis=0)
-        step = max(64, _PHASES_IN_MEMORY // len(self.miller))
-        rows = self.rows.astype(np.complex64)
-        i, j, k = (self.miller - lowest).T
-        values = []
-        for start in range(0, len(points), step):
-            # One exponential for each index and axis is far cheaper than one for each plane wave.
-            first, second, third = (
-                np.exp(2j * np.pi * np.outer(k + np.arange(low, high + 1), x)).astype(np.complex64)
-                for k, low, high, x in zip(self.kpoint, lowest, highest, points[start : start + step].T, strict=True)
-            )
-            phases = (first[:, None] * second).reshape(-1, first.shape[1]).take(i * len(second) + j, axis=0)
-            phases *= third.take(k, axis=0)
-            values.append(rows @ phases)
-        return np.concatenate(values, axis=1).reshape(*self.coefficients.shape[:2], -1)
+    @property
+    def weights(self) -> RealArray:
+        """The share of the mesh that each computed k-point stands for."""
+        return np.bincount(self.sources, minlength=self.computed_energies.shape[1]) / len(self.sources)
 
-    def periodic_on_grid(self, shape: tuple[int, ...]) -> ComplexArray:
-        """Return u = e^{-ik·r} ψ on a grid, with the shape (num_bands, num_spinor, num_points).
+    @property
+    def spectrum(self) -> Spectrum:
+        return Spectrum(self.level, self.num_excluded, self.num_valence, self.num_spinor)
 
-        No two plane waves may differ by a whole period of the grid.
-        """
-        from scipy.fft import ifftn
+    @property
+    def neighbours(self) -> Neighbours:
+        steps = np.rint(self.neighbour_vectors @ self.cell.T / (2 * np.pi) * self.divisions).astype(int)
+        return link_neighbours(self.cell, self.mesh, steps, self.neighbour_weights)
 
-        box = np.zeros((len(self.rows), np.prod(shape)), dtype=self.coefficients.dtype)
-        box[:, np.ravel_multi_index(tuple(self.miller.T), shape, mode='wrap')] = self.rows
-        values = ifftn(box.reshape(-1, *shape), axes=(1, 2, 3), norm='forward', overwrite_x=True)
-        return values.reshape(*self.coefficients.shape[:2], -1)
+    def fit_projectabilities(self) -> list[Window]:
+        """Return the erfc fit of each channel."""
+        channels = zip(self.computed_energies, self.projectabilities, strict=True)
+        return [fit_projectability(energies, values, self.weights) for energies, values in channels]
 
+    def overlaps(self, channel: int, num_bands: int | None = None) -> ComplexArray:
+        """Return M(k,b), with the shape (mesh point, neighbour, band, band)."""
+        pattern = OverlapPattern(self.overlap_matrices, self.overlap_forms, self.overlap_phases)
+        return pattern.expand(self.distinct_overlaps[channel, :, :num_bands, :num_bands])
 
-# Gives the states of one spin channel at a computed k-point, by its index.
-StateSource = Callable[[int], PlaneWaves]
-
-
-class Bra:
-    """States made ready for many inner products with states on other sets of plane waves."""
-
-    def __init__(self, states: PlaneWaves) -> None:
-        self._kpoint = states.kpoint
-        miller = np.ascontiguousarray(states.miller.T)
-        # A border of empty cells catches, by clipping, every plane wave that these states lack.
-        self._origin = miller.min(axis=1) - 1
-        self._positions = np.full(miller.max(axis=1) - self._origin + 2, miller.shape[1])
-        self._positions[tuple(miller - self._origin[:, None])] = np.arange(miller.shape[1])
-        num_bands, num_spinor, num_waves = states.coefficients.shape
-        self._conjugate = np.zeros((num_spinor, num_waves + 1, num_bands), dtype=complex)
-        np.conjugate(states.coefficients.transpose(1, 2, 0), out=self._conjugate[:, :-1])
-
-    def overlap(self, ket: PlaneWaves, step: RealArray) -> ComplexArray:
-        """Return <ψ_m| e^{-ib·r} |ψ'_n> for the fractional vector b = `step`."""
-        shift = np.rint(ket.kpoint - self._kpoint - step).astype(int) - self._origin
-        cells = np.ravel_multi_index(np.add(ket.miller.T, shift[:, None], order='C'), self._positions.shape, 'clip')
-        matched = self._conjugate.take(self._positions.take(cells), axis=1)
-        return (ket.coefficients.reshape(len(ket.coefficients), -1) @ matched.reshape(-1, matched.shape[2])).T
+    def on_mesh(self, values: ComplexArray) -> ComplexArray:
+        """Return one channel's `projections` or `columns` as (mesh point, band, spinor × orbital or point)."""
+        return fill_mirrored(values, self.mirrored, self.mesh).reshape(len(self.sources), values.shape[1], -1)

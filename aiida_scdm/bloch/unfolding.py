@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_scdm.arrays import BoolArray, ComplexArray, IntArray, Mesh, RealArray
-from aiida_scdm.bloch.mesh import mesh_indices, opposite_indices
-from aiida_scdm.bloch.symmetry import Operation, reverse_time
 from aiida_scdm.bloch.threads import stream
+from aiida_scdm.crystal.symmetry import Operation, reverse_time
 from aiida_scdm.errors import UnfoldingError
+from aiida_scdm.kspace.mesh import mesh_indices, opposite_indices
 
 
 class Star(NamedTuple):

@@ -11,7 +11,7 @@ from aiida.engine import CalcJobProcessSpec
 from aiida_scdm.calculations.job import ScdmJob
 from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.data.bloch import BlochData
-from aiida_scdm.interpolation.ht import MEMORY
+from aiida_scdm.ht.bands import MEMORY
 from aiida_scdm.jobs.bloch import ENERGIES_FILE, KPOINTS_FILE, SAVE_FOLDER
 
 

@@ -11,11 +11,11 @@ from aiida_scdm.data.bands import bands_data
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.gauge import GaugeData
 from aiida_scdm.data.tight_binding import TightBindingData
-from aiida_scdm.gauge.attempts import Attempt
-from aiida_scdm.interpolation.accuracy import ALLOWANCES, model_distance, model_limit
-from aiida_scdm.interpolation.models import build_models
-from aiida_scdm.interpolation.referee import NUM_PROBES, TRUST_FACTOR, probe_points, trust_ht
-from aiida_scdm.interpolation.wannier import WannierModel
+from aiida_scdm.ht.referee import NUM_PROBES, TRUST_FACTOR, probe_points, trust_ht
+from aiida_scdm.model.wannier import WannierModel
+from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance, model_limit
+from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.models import build_models
 from aiida_scdm.settings import Settings
 
 

@@ -7,19 +7,19 @@ import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_scdm.bloch.alignment import align
-from aiida_scdm.bloch.mesh import mesh_kpoints
-from aiida_scdm.bloch.mesh_choice import choose_mesh
-from aiida_scdm.bloch.path import band_path
 from aiida_scdm.bloch.projections import scalar_orbitals
 from aiida_scdm.bloch.pseudo import Pseudo
 from aiida_scdm.bloch.spectrum import analyze_spectrum, count_bands, substitute_energies
 from aiida_scdm.calculations.failures import reports_failures
+from aiida_scdm.crystal.alignment import align
 from aiida_scdm.data.bands import bands_data, channel_energies
 from aiida_scdm.data.structures import cell_and_positions
 from aiida_scdm.errors import InputError, TooFewBandsError
 from aiida_scdm.formats.upf import parse_upf
-from aiida_scdm.gauge.attempts import count_functions, has_spare_bands, require_bands_for_ht
+from aiida_scdm.kspace.mesh import mesh_kpoints
+from aiida_scdm.kspace.mesh_choice import choose_mesh
+from aiida_scdm.kspace.path import band_path
+from aiida_scdm.selection.attempts import count_functions, has_spare_bands, require_bands_for_ht
 from aiida_scdm.settings import Settings
 
 

@@ -12,7 +12,7 @@ from aiida.engine import CalcJobProcessSpec
 from aiida_scdm.calculations.job import ScdmJob
 from aiida_scdm.errors import InputError
 from aiida_scdm.jobs.seedname import INPUT_FOLDER, OUTPUT_FOLDER
-from aiida_scdm.seedname.options import SeednameOptions
+from aiida_scdm.pipeline.seedname.options import SeednameOptions
 
 
 class SeednameCalculation(ScdmJob):

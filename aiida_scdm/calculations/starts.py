@@ -7,18 +7,19 @@ import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
+from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.calculations.failures import reports_failures
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.gauge import GaugeData
 from aiida_scdm.data.record import versioned
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.records import BlochRecord, GaugeRecord
 from aiida_scdm.gauge.atomic import projected_gauge
-from aiida_scdm.gauge.attempts import Attempt, list_attempts
 from aiida_scdm.gauge.opf import optimize_projections
 from aiida_scdm.gauge.orbitals import Orbitals
+from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.gauge.scdm import scdm_gauge, select_columns
 from aiida_scdm.gauge.two_step import loose_subspace
+from aiida_scdm.selection.attempts import Attempt, list_attempts
 from aiida_scdm.settings import Settings
 
 
@@ -92,7 +93,7 @@ def opf(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict, subspace: Gau
     }
 
 
-def _orbitals(record: BlochRecord, channel: int, model: Attempt) -> Orbitals:
+def _orbitals(record: BlochStates, channel: int, model: Attempt) -> Orbitals:
     """Return the atomic orbitals, less those of the excluded bands."""
     if record.num_orbitals < model.num_wann:
         raise InputError(

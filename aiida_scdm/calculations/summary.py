@@ -7,16 +7,16 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_scdm.arrays import RealArray
+from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.citations import run_citations
 from aiida_scdm.data.bands import bands_data, channel_energies
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.gauge import GaugeData
-from aiida_scdm.formats.records import BlochRecord
-from aiida_scdm.formats.version import FORMAT_VERSION
-from aiida_scdm.gauge.attempts import Attempt
-from aiida_scdm.interpolation.accuracy import ALLOWANCES, model_distance
-from aiida_scdm.interpolation.distance import REACH, band_distance
-from aiida_scdm.interpolation.referee import NUM_PROBES, trust_ht
+from aiida_scdm.ht.referee import NUM_PROBES, trust_ht
+from aiida_scdm.model.distance import REACH, band_distance
+from aiida_scdm.records.version import FORMAT_VERSION
+from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance
+from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.settings import Settings
 
 _MODEL_KEYS = ('num_wann', 'mu', 'sigma', 'spread', 'spreads', 'centres')
@@ -72,7 +72,7 @@ def summarize(
     return {'summary': orm.Dict(summary), **outputs}
 
 
-def _describe(structure: orm.StructureData, states: BlochRecord, settings: Settings) -> dict[str, Any]:
+def _describe(structure: orm.StructureData, states: BlochStates, settings: Settings) -> dict[str, Any]:
     spin = 'collinear' if len(states.computed_energies) == 2 else 'spinor' if states.num_spinor == 2 else 'none'
     return {
         'format_version': FORMAT_VERSION,
@@ -98,7 +98,7 @@ def _describe_model(
     fit: orm.Dict,
     gauge: GaugeData,
     settings: Settings,
-    states: BlochRecord,
+    states: BlochStates,
     structure: orm.StructureData,
 ) -> dict[str, Any]:
     functions, windows = gauge.get_record(), attempt.windows
@@ -127,7 +127,7 @@ def _by_channel(values: Any) -> Any:
     return np.asarray(values if len(values) > 1 else values[0]).tolist()
 
 
-def _judge(summary: dict[str, Any], settings: Settings, states: BlochRecord, kpoints: RealArray) -> None:
+def _judge(summary: dict[str, Any], settings: Settings, states: BlochStates, kpoints: RealArray) -> None:
     """Add `flagged`, and a warning for each reason to doubt the result."""
     misses = []
     for kind in summary['eta']:

@@ -9,20 +9,21 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.bloch.mesh import mesh_kpoints
-from aiida_scdm.bloch.neighbours import find_neighbours, mesh_order
+from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.calculations.failures import reports_failures
 from aiida_scdm.calculations.wannier90 import SEEDNAME
 from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.gauge import GaugeData
 from aiida_scdm.data.structures import cell_and_positions, site_symbols
-from aiida_scdm.formats.records import BlochRecord, GaugeRecord
 from aiida_scdm.formats.wannier90.matrices import write_amn, write_eig, write_mmn
 from aiida_scdm.formats.wannier90.results import read_gauge, read_wout
 from aiida_scdm.formats.wannier90.shells import shell_keywords
-from aiida_scdm.gauge.attempts import Attempt
+from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.gauge.spread import Spread, measure_spread, near_atoms
+from aiida_scdm.kspace.mesh import mesh_kpoints
+from aiida_scdm.kspace.neighbours import find_neighbours, mesh_order
+from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.settings import Settings
 
 DEFAULT_CONVERGENCE = 2e-7  # Å² a step. Wannier90's steps are short, so it needs less than the built-in minimizer.
@@ -48,7 +49,7 @@ def collect_states(
         total = np.sum([own for _, own in projections[name].get_projections()], axis=0)
         weights[channel] = total[:, : energies.shape[2]]
     (cell, positions), kept = cell_and_positions(structure), slice(spectrum['num_excluded'], None)
-    record = BlochRecord(
+    record = BlochStates(
         cell=cell,
         positions=positions,
         symbols=site_symbols(structure),
@@ -137,7 +138,7 @@ def collect_gauge(bloch: BlochData, kpoints: orm.KpointsData, **retrieved: orm.F
 
 
 def _common_inputs(
-    record: BlochRecord, model: Attempt, settings: Settings, points: RealArray
+    record: BlochStates, model: Attempt, settings: Settings, points: RealArray
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the nodes `structure` and `kpoints`, and the keywords."""
     cell, keywords = shell_keywords(record.cell, record.mesh, find_neighbours(record.cell, record.mesh))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from aiida_quantumespresso.common.types import SpinType
 
-from aiida_scdm.bloch.primitive import count_rotations
+from aiida_scdm.crystal.primitive import count_rotations
 from aiida_scdm.launch.builders import Draft
 from aiida_scdm.units import BOHR
 

@@ -9,8 +9,8 @@ from aiida.plugins import WorkflowFactory
 
 from aiida_scdm.campaign.groups import KEY, PREVIOUS, VERSION, WORKCHAINS
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.version import FORMAT_VERSION
 from aiida_scdm.launch.results import FORMULA, NOTES
+from aiida_scdm.records.version import FORMAT_VERSION
 
 _NODE = '@node'
 

@@ -12,7 +12,7 @@ from aiida import orm
 
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.folder import read_summary
-from aiida_scdm.formats.version import FORMAT_VERSION
+from aiida_scdm.records.version import FORMAT_VERSION
 
 ACTIVE = ('created', 'waiting', 'running')  # AiiDA's process states
 WORKCHAINS = ('aiida.workflows:scdm.wannierize', 'aiida.workflows:scdm.ht_bands')

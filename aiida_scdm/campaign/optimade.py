@@ -13,8 +13,8 @@ import numpy as np
 import requests
 
 from aiida_scdm import __version__
+from aiida_scdm.crystal.crystal import Crystal, check_crystal, check_size, element_of, with_vacuum
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.structures.crystal import Crystal, check_crystal, check_size, element_of, with_vacuum
 
 TIMEOUT = 60.0  # seconds without a byte
 FIRST_WAIT = 1.0  # seconds before another attempt; it doubles

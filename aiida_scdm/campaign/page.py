@@ -12,8 +12,8 @@ import numpy as np
 
 from aiida_scdm.campaign.records import STATES, Record
 from aiida_scdm.campaign.rows import short_row
-from aiida_scdm.formats.figures.band_axis import energy_range
 from aiida_scdm.launch.results import bands_of
+from aiida_scdm.plots.band_axis import energy_range
 
 MAX_PICTURES = 1000  # about 15 kB each
 _WIDTH, _HEIGHT = 600, 400  # of the bands, in the picture's own units

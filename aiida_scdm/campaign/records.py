@@ -8,8 +8,8 @@ from typing import Any
 from aiida import orm
 
 from aiida_scdm.campaign.groups import ACTIVE, KEY, PREVIOUS, Target, entries_in, runs_in
-from aiida_scdm.formats.version import FORMAT_VERSION
 from aiida_scdm.launch.results import FORMULA, NOTES, full_summary
+from aiida_scdm.records.version import FORMAT_VERSION
 
 STATES = ('finished', 'running', 'waiting', 'failed', 'refused', 'replaced')
 

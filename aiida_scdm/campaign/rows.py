@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from aiida_scdm.campaign.records import Record
-from aiida_scdm.formats.version import FORMAT_VERSION
+from aiida_scdm.records.version import FORMAT_VERSION
 
 _RECORD_COLUMNS = ('name', 'state', 'formula', 'pk', 'uuid', 'cause')
 _SUMMARY_COLUMNS = ('flagged', 'num_bands', 'num_excluded', 'num_wann', 'method', 'level', 'spread', 'eta_reference')

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from aiida import orm
 
+from aiida_scdm.crystal.crystal import Crystal
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.structures.crystal import Crystal
 from aiida_scdm.formats.structures.reader import looks_like_structure, read_structure
 from aiida_scdm.formats.text import printable
 from aiida_scdm.launch.structures import to_crystal

@@ -15,15 +15,15 @@ from aiida_scdm.campaign.entries import add_refusal, add_waiting
 from aiida_scdm.campaign.groups import KEY, MAX_ACTIVE, VERSION, find_campaign
 from aiida_scdm.campaign.records import read_records
 from aiida_scdm.campaign.sources import Candidate, Source, candidates
+from aiida_scdm.crystal.crystal import Crystal
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.structures.crystal import Crystal
 from aiida_scdm.formats.text import printable
-from aiida_scdm.formats.version import FORMAT_VERSION
 from aiida_scdm.launch.builders import Builders, Draft
 from aiida_scdm.launch.profile import exclusive, is_this_machine, load_profile
 from aiida_scdm.launch.recipe import Recipe
 from aiida_scdm.launch.resources import available_cores
 from aiida_scdm.launch.results import FORMULA, NOTES
+from aiida_scdm.records.version import FORMAT_VERSION
 
 REMOTE_MAX_ACTIVE = 40
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from aiida_scdm.seedname.options import CHOICES, SeednameOptions
+from aiida_scdm.pipeline.seedname.options import CHOICES, SeednameOptions
 
 _PROGRESS_EVERY = 10
 
@@ -40,7 +40,7 @@ def wannierize(seedname: Path, out: Path | None, as_json: bool, **options: Any) 
     Reads SEEDNAME.win, .mmn, .amn and .eig, plain or compressed, and writes the model, the gauge, the bands and a
     checkpoint in Wannier90's formats. A folder with one .win file may stand for SEEDNAME. Needs no AiiDA profile.
     """
-    from aiida_scdm.seedname.wannierize import wannierize_seedname
+    from aiida_scdm.pipeline.seedname.wannierize import wannierize_seedname
 
     summary = wannierize_seedname(seedname, SeednameOptions(**options), out, None if as_json else _show_step)
     click.echo(json.dumps(summary) if as_json else _table(summary))

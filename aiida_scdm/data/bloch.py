@@ -1,13 +1,13 @@
 """What is kept of the wavefunctions."""
 
+from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.data.record import RecordData
-from aiida_scdm.formats.records import BlochRecord
 
 
-class BlochData(RecordData[BlochRecord]):
+class BlochData(RecordData[BlochStates]):
     """Energies, overlaps, atomic projections, SCDM columns and HT bands: enough for any rerun without pw.x."""
 
-    _record_class = BlochRecord
+    _record_class = BlochStates
 
     def count_computed_bands(self) -> int:
         """Return pw.x's number of bands, without loading the large arrays."""

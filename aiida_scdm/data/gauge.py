@@ -1,7 +1,7 @@
 """The matrices that turn Bloch states into Wannier functions."""
 
 from aiida_scdm.data.record import RecordData
-from aiida_scdm.formats.records import GaugeRecord
+from aiida_scdm.gauge.record import GaugeRecord
 
 
 class GaugeData(RecordData[GaugeRecord]):

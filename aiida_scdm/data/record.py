@@ -5,8 +5,8 @@ from typing import ClassVar, Generic, Self, TypeVar
 
 from aiida import orm
 
-from aiida_scdm.formats.records import Record
-from aiida_scdm.formats.version import FORMAT_VERSION
+from aiida_scdm.records.record import Record
+from aiida_scdm.records.version import FORMAT_VERSION
 
 Content = TypeVar('Content', bound=Record)
 Node = TypeVar('Node', bound=orm.Data)

@@ -7,10 +7,10 @@ import numpy as np
 from aiida import orm
 
 from aiida_scdm.arrays import RealArray, dagger
-from aiida_scdm.formats.version import FORMAT_VERSION, check_version
-from aiida_scdm.interpolation.tight_binding import TightBinding
-from aiida_scdm.interpolation.transform import Transform
-from aiida_scdm.interpolation.wannier import TransformedModel, WannierModel
+from aiida_scdm.model.operator import Operator
+from aiida_scdm.model.transform import Transform
+from aiida_scdm.model.wannier import TransformedModel, WannierModel
+from aiida_scdm.records.version import FORMAT_VERSION, check_version
 
 
 class TightBindingData(orm.ArrayData):
@@ -36,7 +36,7 @@ class TightBindingData(orm.ArrayData):
         )
         return node
 
-    def get_models(self) -> list[TightBinding]:
+    def get_models(self) -> list[Operator]:
         """Return the plain H(R) of each spin channel."""
         return [self._read('hoppings', channel) for channel in range(len(self.base.attributes.get('transforms')))]
 
@@ -50,11 +50,11 @@ class TightBindingData(orm.ArrayData):
             bands.append(WannierModel(self._read('hoppings', channel), transformed).bands(kpoints))
         return np.array(bands) if len(bands) > 1 else bands[0]
 
-    def _read(self, name: str, channel: int) -> TightBinding:
+    def _read(self, name: str, channel: int) -> Operator:
         check_version(self.base.attributes.get('format_version'))
         vectors, hoppings = self.get_array(f'vectors_{channel}').astype(int), self.get_array(f'{name}_{channel}')
         others = vectors.any(axis=1)
-        return TightBinding(
+        return Operator(
             np.concatenate([-vectors[others][::-1], vectors]),
             np.concatenate([dagger(hoppings[others][::-1]), hoppings]),
         )

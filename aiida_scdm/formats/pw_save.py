@@ -10,8 +10,8 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.bloch.atomic_functions import PseudoCrystal
-from aiida_scdm.bloch.states import PlaneWaves
-from aiida_scdm.bloch.symmetry import Operation
+from aiida_scdm.bloch.plane_waves import PlaneWaves
+from aiida_scdm.crystal.symmetry import Operation
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.upf import read_upf
 from aiida_scdm.units import BOHR, RYDBERG

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from aiida_scdm.arrays import IntArray
-from aiida_scdm.formats.figures.functions import draw_functions
 from aiida_scdm.formats.number_tables import format_lines, format_table, format_wrapped
 from aiida_scdm.formats.text import write_text
-from aiida_scdm.formats.version import STAMP
 from aiida_scdm.gauge.real_space import GridFunction, Sites
+from aiida_scdm.plots.functions import draw_functions
+from aiida_scdm.records.version import STAMP
 from aiida_scdm.units import BOHR
 
 

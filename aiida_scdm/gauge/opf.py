@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, Mesh, RealArray, dagger
-from aiida_scdm.bloch.mesh import mesh_kpoints
-from aiida_scdm.bloch.neighbours import Neighbours
 from aiida_scdm.errors import InputError
 from aiida_scdm.gauge.codiagonalize import codiagonalize
 from aiida_scdm.gauge.constraints import polar
@@ -16,6 +14,8 @@ from aiida_scdm.gauge.orbitals import Orbitals
 from aiida_scdm.gauge.refine_mixing import MixingProblem
 from aiida_scdm.gauge.scdm import lowdin, select_columns
 from aiida_scdm.gauge.spread import rotate_overlaps
+from aiida_scdm.kspace.mesh import mesh_kpoints
+from aiida_scdm.kspace.neighbours import Neighbours
 
 _TERMS = 64  # Fourier components kept of each matrix function of k: all of them on a 4×4×4 mesh
 _REFINEMENTS = 30

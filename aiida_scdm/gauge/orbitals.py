@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
-from aiida_scdm.bloch.lattice import shortest_images
+from aiida_scdm.crystal.lattice import shortest_images
 
 _BOND_SLACK = 1.6  # times the distance to the nearest neighbour: C–C beside C–H must pass
 _SAME_SITE = 0.3  # Å

@@ -3,8 +3,8 @@
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
-from aiida_scdm.bloch.mesh import mesh_addresses
-from aiida_scdm.bloch.neighbours import Neighbours
+from aiida_scdm.kspace.mesh import mesh_addresses
+from aiida_scdm.kspace.neighbours import Neighbours
 
 _LEAST_COST = 0.2  # of mixing two functions on one site, relative to their spread
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, Mesh, RealArray
-from aiida_scdm.bloch.mesh import mesh_addresses
 from aiida_scdm.errors import InputError
+from aiida_scdm.kspace.mesh import mesh_addresses
 
 MAX_GRID_VALUES = 500_000_000  # of all functions together
 _BATCH = 16

@@ -3,9 +3,9 @@
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray, dagger
-from aiida_scdm.bloch.neighbours import Neighbours
 from aiida_scdm.gauge.constraints import polar
 from aiida_scdm.gauge.spread import SpreadFunctional
+from aiida_scdm.kspace.neighbours import Neighbours
 
 
 class MixingProblem:

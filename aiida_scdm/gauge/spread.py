@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, Mesh, RealArray, dagger
-from aiida_scdm.bloch.lattice import nearest_translations
-from aiida_scdm.bloch.neighbours import Neighbours
+from aiida_scdm.crystal.lattice import nearest_translations
+from aiida_scdm.kspace.neighbours import Neighbours
 
 _ELEMENTS_IN_CACHE = 50_000
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_scdm.arrays import BoolArray, ComplexArray, Mesh, RealArray, dagger
-from aiida_scdm.bloch.neighbours import Neighbours
 from aiida_scdm.gauge.constraints import Complement, Constraints, orthonormalize, polar
 from aiida_scdm.gauge.lbfgs import minimize
 from aiida_scdm.gauge.preconditioner import outward_scale
 from aiida_scdm.gauge.spread import invariant_spread, measure_spread, rotate_overlaps
 from aiida_scdm.gauge.variational import Localization, Progress, minimize_spread
+from aiida_scdm.kspace.neighbours import Neighbours
 
 
 def minimize_in_two_steps(

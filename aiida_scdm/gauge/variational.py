@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_scdm.arrays import BoolArray, ComplexArray, Mesh, RealArray, dagger
-from aiida_scdm.bloch.neighbours import Neighbours
 from aiida_scdm.gauge.constraints import Complement, Constraints, orthonormalize, polar
 from aiida_scdm.gauge.lbfgs import minimize
 from aiida_scdm.gauge.preconditioner import MixingPreconditioner, outward_scale
 from aiida_scdm.gauge.spread import Spread, SpreadFunctional, measure_spread
+from aiida_scdm.kspace.neighbours import Neighbours
 
 Progress = Callable[[int, float], None]  # called with the step and the spread
 

@@ -1,4 +1,4 @@
-"""The only program that reads wavefunctions: it turns pw.x's save folder into a `BlochRecord`."""
+"""The only program that reads wavefunctions: it turns pw.x's save folder into a `BlochStates`."""
 
 import json
 import time
@@ -13,20 +13,20 @@ import numpy as np
 from aiida_scdm.arrays import ComplexArray, RealArray
 from aiida_scdm.bloch.augmentation import Augmentation
 from aiida_scdm.bloch.columns import PivotGrid, sample_states
-from aiida_scdm.bloch.neighbours import find_neighbours
 from aiida_scdm.bloch.overlaps import check_symmetry, compute_overlaps, distinct_pairs
+from aiida_scdm.bloch.plane_waves import PlaneWaves
 from aiida_scdm.bloch.projections import atomic_orbitals, project_mesh
 from aiida_scdm.bloch.spectrum import Spectrum
-from aiida_scdm.bloch.states import PlaneWaves
+from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.bloch.unfolding import Unfolding
 from aiida_scdm.formats.pw_save import PwSave, read_pw_save
-from aiida_scdm.formats.records import BlochRecord
-from aiida_scdm.gauge.attempts import candidate_windows
 from aiida_scdm.gauge.scdm import select_columns
-from aiida_scdm.interpolation.cell_basis import CellGrid
-from aiida_scdm.interpolation.ht import MEMORY, CompressedStates, ht_bands
-from aiida_scdm.interpolation.referee import ht_variants, probe_points
+from aiida_scdm.ht.bands import MEMORY, CompressedStates, ht_bands
+from aiida_scdm.ht.cell_basis import CellGrid
+from aiida_scdm.ht.referee import ht_variants, probe_points
 from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
+from aiida_scdm.kspace.neighbours import find_neighbours
+from aiida_scdm.selection.attempts import candidate_windows
 from aiida_scdm.settings import Settings
 
 SAVE_FOLDER, KPOINTS_FILE, ENERGIES_FILE = 'aiida.save', 'kpoints.npy', 'energies.npy'
@@ -77,14 +77,14 @@ class BlochJob:
         states = self.states(channel, index)
         return self.augmentation.apply_root(states) if self.augmentation else states
 
-    def energies_only(self) -> BlochRecord:
+    def energies_only(self) -> BlochStates:
         crystal = self.save.crystal
         for operation in self.save.operations:
             operation.atom_preimages(crystal.positions, crystal.species)
         for channel in self.channels:
             own = self.save.energies[channel, :, self.bands]
             check_symmetry(partial(self.orthonormal_states, channel), own, self.unfolding)
-        return BlochRecord(
+        return BlochStates(
             cell=crystal.cell,
             positions=crystal.positions @ crystal.cell,
             symbols=[crystal.pseudos[kind].element for kind in crystal.species],
@@ -95,7 +95,7 @@ class BlochJob:
             **vars(self.spectrum),
         )
 
-    def with_projections(self, record: BlochRecord) -> BlochRecord:
+    def with_projections(self, record: BlochStates) -> BlochStates:
         print('atomic projections', flush=True)
         orbitals, unfolding = atomic_orbitals(self.save.crystal), self.unfolding
         projections = self._by_channel(project_mesh, unfolding, orbitals, self.augmentation)
@@ -111,7 +111,7 @@ class BlochJob:
             orbital_labels=orbitals.labels,
         )
 
-    def with_columns(self, record: BlochRecord, settings: Settings) -> BlochRecord:
+    def with_columns(self, record: BlochStates, settings: Settings) -> BlochStates:
         """Pivot on the whole grid at Γ, for the windows to be tried and a few more, and sample the union."""
         print('SCDM columns', flush=True)
         energies, gamma = record.computed_energies, int(record.sources[0])
@@ -128,7 +128,7 @@ class BlochJob:
         points = grid.points(np.concatenate(pivots))
         return replace(record, columns=self._by_channel(sample_states, self.unfolding, points))
 
-    def with_overlaps(self, record: BlochRecord) -> BlochRecord:
+    def with_overlaps(self, record: BlochStates) -> BlochStates:
         neighbours = find_neighbours(record.cell, record.mesh)
         pairs, pattern = distinct_pairs(self.unfolding, neighbours, record.cell)
         print(f'overlaps: {len(pairs)} of {pattern.forms.size} are distinct', flush=True)
@@ -142,7 +142,7 @@ class BlochJob:
             overlap_phases=pattern.phases,
         )
 
-    def with_ht(self, record: BlochRecord, kpoints: RealArray, memory: int = MEMORY) -> BlochRecord:
+    def with_ht(self, record: BlochStates, kpoints: RealArray, memory: int = MEMORY) -> BlochStates:
         crystal = self.save.crystal
         grid = CellGrid(crystal.cell, crystal.positions, crystal.largest_wavenumber)
         kpoints = np.concatenate([kpoints, probe_points(record.mesh)])

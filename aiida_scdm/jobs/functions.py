@@ -9,9 +9,9 @@ import numpy as np
 from aiida_scdm.arrays import ComplexArray, RealArray
 from aiida_scdm.bloch.unfolding import Unfolding
 from aiida_scdm.formats.pw_save import PwSave, read_pw_save
-from aiida_scdm.formats.records import GaugeRecord
 from aiida_scdm.formats.volumetric import write_functions
 from aiida_scdm.gauge.real_space import Sites, functions_on_grids
+from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
 from aiida_scdm.jobs.bloch import SAVE_FOLDER
 
@@ -47,6 +47,6 @@ def _wannier_states(
     for source in np.unique(unfolding.sources):
         computed = save.states(channel, source, slice(num_excluded, num_excluded + gauge.shape[1]))
         for point in np.flatnonzero(unfolding.sources == source):
-            states = unfolding.operations[unfolding.choices[point]].on_states(computed)
+            states = computed.transformed(unfolding.operations[unfolding.choices[point]])
             mixed = np.tensordot(gauge[point].T, states.coefficients, axes=1).astype(np.complex64)
             yield states.kpoint, states.with_coefficients(mixed).periodic_on_grid(grid).reshape(*mixed.shape[:2], *grid)

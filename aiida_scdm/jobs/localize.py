@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from aiida_scdm.formats.records import BlochRecord, GaugeRecord
+from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.gauge.atomic import freeze_by_projectability
-from aiida_scdm.gauge.attempts import Attempt
+from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.gauge.spread import near_atoms
 from aiida_scdm.gauge.two_step import minimize_in_two_steps
 from aiida_scdm.gauge.variational import Localization, minimize_spread
 from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
+from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.settings import Settings
 
 BLOCH_FOLDER, START_FOLDER = 'bloch', 'start'
@@ -23,11 +24,11 @@ DEFAULT_CONVERGENCE = 1.25e-6
 
 def main(folder: Path) -> None:
     job = json.loads((folder / INPUT_FILE).read_text())
-    bloch, start = BlochRecord.read(folder / BLOCH_FOLDER), GaugeRecord.read(folder / START_FOLDER)
+    bloch, start = BlochStates.read(folder / BLOCH_FOLDER), GaugeRecord.read(folder / START_FOLDER)
     localize(bloch, start, Attempt.from_dict(job['attempt']), Settings(**job['settings'])).write(folder / RESULT_FOLDER)
 
 
-def localize(bloch: BlochRecord, start: GaugeRecord, attempt: Attempt, settings: Settings) -> GaugeRecord:
+def localize(bloch: BlochStates, start: GaugeRecord, attempt: Attempt, settings: Settings) -> GaugeRecord:
     results = [_localize_channel(bloch, channel, gauge, attempt, settings) for channel, gauge in enumerate(start.gauge)]
     spreads = [near_atoms(result.spread, bloch.positions, bloch.cell, bloch.mesh) for result in results]
     return GaugeRecord(
@@ -41,7 +42,7 @@ def localize(bloch: BlochRecord, start: GaugeRecord, attempt: Attempt, settings:
 
 
 def _localize_channel(
-    bloch: BlochRecord, channel: int, gauge: Any, attempt: Attempt, settings: Settings
+    bloch: BlochStates, channel: int, gauge: Any, attempt: Attempt, settings: Settings
 ) -> Localization:
     overlaps, neighbours = bloch.overlaps(channel, attempt.num_bands), bloch.neighbours
     frozen = attempt.frozen(bloch.energies[channel])

@@ -10,10 +10,10 @@ from aiida.plugins import WorkflowFactory
 from aiida_quantumespresso.common.types import SpinType
 
 from aiida_scdm.arrays import Mesh
-from aiida_scdm.bloch.mesh_choice import choose_mesh
+from aiida_scdm.crystal.crystal import Crystal
+from aiida_scdm.crystal.moments import along_common_axis, split_kinds, with_moments
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.structures.crystal import Crystal
-from aiida_scdm.formats.structures.moments import along_common_axis, split_kinds, with_moments
+from aiida_scdm.kspace.mesh_choice import choose_mesh
 from aiida_scdm.launch.codes import load_codes
 from aiida_scdm.launch.inputs import eigenvalues_node, kpoints_node, mesh_node
 from aiida_scdm.launch.profile import load_computer

@@ -7,8 +7,8 @@ from pathlib import Path
 from aiida import orm
 
 from aiida_scdm.arrays import Mesh
-from aiida_scdm.bloch.mesh import check_mesh, mesh_kpoints
 from aiida_scdm.formats.kpoints import read_kpoints
+from aiida_scdm.kspace.mesh import check_mesh, mesh_kpoints
 
 
 def mesh_node(mesh: Sequence[int]) -> orm.KpointsData:

@@ -10,13 +10,13 @@ import numpy as np
 from aiida import orm
 
 from aiida_scdm.arrays import RealArray
+from aiida_scdm.bloch.window import Window
 from aiida_scdm.data.structures import cell_and_positions, site_symbols
-from aiida_scdm.formats.figures.band_axis import BandAxis
 from aiida_scdm.formats.folder import SUMMARY, result_folder
-from aiida_scdm.formats.version import STAMP
 from aiida_scdm.gauge.real_space import Sites
-from aiida_scdm.gauge.window import Window
-from aiida_scdm.interpolation.tight_binding import TightBinding, block_diagonal
+from aiida_scdm.model.operator import Operator, block_diagonal
+from aiida_scdm.plots.band_axis import BandAxis
+from aiida_scdm.records.version import STAMP
 
 # Extras of a workchain: what only its caller knows
 FORMULA, NOTES = 'scdm_formula', 'scdm_notes'
@@ -41,7 +41,7 @@ def bands_of(node: orm.ProcessNode) -> tuple[RealArray, BandAxis, dict[str, Real
 
 def write_result(node: orm.ProcessNode, folder: Path) -> dict[str, Any]:
     """Write the files of a run, and return its summary."""
-    from aiida_scdm.formats.figures.bands import draw_bands
+    from aiida_scdm.plots.bands import draw_bands
 
     summary, outputs = summary_of(node), node.outputs
     kpoints, axis, bands = bands_of(node)
@@ -75,7 +75,7 @@ def _write_structure(path: Path, structure: orm.StructureData) -> None:
     path.write_text(f'# {STAMP}\n{format_xsf_structure(Sites(cell, site_symbols(structure), positions))}')
 
 
-def _write_models(folder: Path, models: list[TightBinding]) -> None:
+def _write_models(folder: Path, models: list[Operator]) -> None:
     from aiida_scdm.formats.wannier90.models import write_hr
 
     if len(models) == 2:
@@ -85,7 +85,7 @@ def _write_models(folder: Path, models: list[TightBinding]) -> None:
 
 
 def _draw_projectability(path: Path, node: orm.ArrayData, summary: dict[str, Any]) -> None:
-    from aiida_scdm.formats.figures.projectability import draw_projectability
+    from aiida_scdm.plots.projectability import draw_projectability
 
     energies = node.get_array('energies')
 

@@ -6,9 +6,9 @@ import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_scdm.bloch.primitive import primitive_cell, symmetrize
+from aiida_scdm.crystal.crystal import Crystal, check_crystal, check_size, with_vacuum
+from aiida_scdm.crystal.primitive import primitive_cell, symmetrize
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.structures.crystal import Crystal, check_crystal, check_size, with_vacuum
 
 _EXACT = 1e-7  # Å; pw.x still sees the symmetry of such a cell
 

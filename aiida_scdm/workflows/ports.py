@@ -8,13 +8,13 @@ from aiida import orm
 from aiida.engine.processes.workchains.workchain import WorkChainSpec
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
-from aiida_scdm.bloch.alignment import is_same_crystal
-from aiida_scdm.bloch.mesh import MAX_MESH_POINTS
 from aiida_scdm.calculations.bloch import BlochCalculation
+from aiida_scdm.crystal.alignment import is_same_crystal
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.structures import cell_and_positions
 from aiida_scdm.errors import InputError
-from aiida_scdm.interpolation.referee import NUM_PROBES
+from aiida_scdm.ht.referee import NUM_PROBES
+from aiida_scdm.kspace.mesh import MAX_MESH_POINTS
 from aiida_scdm.settings import Settings
 from aiida_scdm.workflows.pw_inputs import is_hybrid
 from aiida_scdm.workflows.roles import needed_jobs

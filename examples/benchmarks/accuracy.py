@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from measure import CRYSTALS, run_product
 
-from aiida_scdm.bloch.vacuum import vacuum_axes
+from aiida_scdm.crystal.vacuum import vacuum_axes
 from aiida_scdm.formats.structures.reader import read_structure
 
 KINDS = ('ht', 'wannier', 'tight_binding')

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 from measure import CRYSTALS, Cost, measure
 
-from aiida_scdm.bloch.mesh import mesh_kpoints
+from aiida_scdm.bloch.window import Window, fit_projectability, scdm_window
 from aiida_scdm.formats.pw_save import read_pw_save
 from aiida_scdm.formats.structures.reader import read_structure
-from aiida_scdm.gauge.window import Window, fit_projectability, scdm_window
+from aiida_scdm.kspace.mesh import mesh_kpoints
 
 _ACCURATE = 'diago_full_acc=.true.'
 

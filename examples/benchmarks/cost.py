@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_limits
 
 from aiida_scdm.bloch.spectrum import Spectrum
 from aiida_scdm.formats.pw_save import read_pw_save
-from aiida_scdm.interpolation.distance import REACH, band_distance
 from aiida_scdm.jobs.bloch import BlochJob
+from aiida_scdm.model.distance import REACH, band_distance
 
 
 def time_overlaps(chain: Chain) -> float:

@@ -14,9 +14,9 @@ import numpy as np
 import yaml
 from measure import CRYSTALS, run_product
 
-from aiida_scdm.bloch.mesh import mesh_indices, mesh_kpoints
 from aiida_scdm.formats.wannier90.matrices import write_eig
-from aiida_scdm.interpolation.distance import REACH, band_distance
+from aiida_scdm.kspace.mesh import mesh_indices, mesh_kpoints
+from aiida_scdm.model.distance import REACH, band_distance
 
 COARSE, FINE = (6, 6, 6), (12, 12, 12)
 NUM_POINTS = 40

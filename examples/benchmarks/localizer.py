@@ -15,9 +15,9 @@ from pathlib import Path
 from chain import Chain
 from measure import COMMAND, Cost, measure
 
-from aiida_scdm.gauge.window import Window
-from aiida_scdm.seedname.inputs import read_inputs
-from aiida_scdm.seedname.options import SeednameOptions
+from aiida_scdm.bloch.window import Window
+from aiida_scdm.pipeline.seedname.inputs import read_inputs
+from aiida_scdm.pipeline.seedname.options import SeednameOptions
 
 # The functions, the bands, SCDM's window and the top of the frozen window
 CASES = {'Si': (8, 16, Window('erfc', 11, 2), 12), 'Al': (4, 6, Window('erfc', 8.42, 4), 11.6)}

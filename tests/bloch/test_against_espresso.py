@@ -61,7 +61,7 @@ def silicon_states(tmp_path_factory):
     ('shape', 'mu', 'sigma', 'num_wann'), [('erfc', 10, 3, 8), ('gaussian', 5, 8, 8), ('isolated', None, None, 12)]
 )
 def test_scdm_spread(silicon_states, shape, mu, sigma, num_wann):
-    from aiida_scdm.gauge.window import Window
+    from aiida_scdm.bloch.window import Window
 
     job, window = silicon_states, Window(shape, mu or 0, sigma or 1)
     settings = Settings(window=shape, mu=mu, sigma=sigma, num_wann=num_wann)

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from aiida_scdm.bloch.mesh import mesh_kpoints
 from aiida_scdm.bloch.spectrum import analyze_spectrum, substitute_energies
+from aiida_scdm.bloch.window import Window, fit_projectability
 from aiida_scdm.errors import InputError
-from aiida_scdm.gauge.window import Window, fit_projectability
+from aiida_scdm.kspace.mesh import mesh_kpoints
 
 KPOINTS = mesh_kpoints((200, 1, 1))
 COSINE = np.cos(2 * np.pi * KPOINTS[:, :1])

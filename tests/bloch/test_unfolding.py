@@ -12,7 +12,7 @@ from aiida_scdm.bloch.columns import sample_states
 from aiida_scdm.errors import UnfoldingError
 from aiida_scdm.gauge.scdm import lowdin
 from aiida_scdm.gauge.spread import measure_spread
-from aiida_scdm.interpolation.tight_binding import WignerSeitz, rotate_to_gauge
+from aiida_scdm.model.operator import WignerSeitz, rotate_to_gauge
 
 SILICON = ['Si.pz-vbc.UPF'] * 2
 HCP = [(1 / 3, 2 / 3, 0.25), (2 / 3, 1 / 3, 0.75)]

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from aiida_scdm.arrays import dagger
-from aiida_scdm.bloch.mesh import mesh_kpoints, reciprocal_cell
-from aiida_scdm.bloch.neighbours import find_neighbours
+from aiida_scdm.bloch.window import Window
 from aiida_scdm.errors import InputError, SingularProjectionError
 from aiida_scdm.gauge.atomic import drop_by_projectability, freeze_by_projectability
 from aiida_scdm.gauge.constraints import Constraints, impose_windows, orthonormalize, polar
@@ -11,7 +10,8 @@ from aiida_scdm.gauge.scdm import scdm_gauge
 from aiida_scdm.gauge.spread import measure_spread
 from aiida_scdm.gauge.two_step import SubspaceProblem, minimize_in_two_steps
 from aiida_scdm.gauge.variational import SpreadProblem, minimize_spread
-from aiida_scdm.gauge.window import Window
+from aiida_scdm.kspace.mesh import mesh_kpoints, reciprocal_cell
+from aiida_scdm.kspace.neighbours import find_neighbours
 
 CELL = np.array([[3.0, 0.2, 0.1], [0.7, 2.5, -0.3], [0.4, 0.9, 3.6]])
 

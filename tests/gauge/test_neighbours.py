@@ -6,12 +6,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 from wannier90.seeds import FCC, run
 
-from aiida_scdm.bloch.mesh import mesh_kpoints, reciprocal_cell
-from aiida_scdm.bloch.neighbours import find_neighbours, weigh_steps
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.number_tables import format_table
 from aiida_scdm.formats.wannier90.keywords import format_win
 from aiida_scdm.formats.wannier90.shells import shell_keywords
+from aiida_scdm.kspace.mesh import mesh_kpoints, reciprocal_cell
+from aiida_scdm.kspace.neighbours import find_neighbours, weigh_steps
 
 HEXAGONAL = np.array([[1, 0, 0], [-0.5, np.sqrt(3) / 2, 0], [0, 0, 1]])
 ORDINARY = {

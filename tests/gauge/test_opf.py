@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from wannier90.seeds import FCC
 
-from aiida_scdm.bloch.neighbours import find_neighbours
 from aiida_scdm.gauge.codiagonalize import codiagonalize, minimize_on_sphere
 from aiida_scdm.gauge.constraints import polar
 from aiida_scdm.gauge.orbitals import bonded_images
 from aiida_scdm.gauge.refine_mixing import MixingProblem
+from aiida_scdm.kspace.neighbours import find_neighbours
 
 
 @pytest.mark.parametrize('pull', [[1, 1, 1], [0, 0, 0], [0, 0.1, 0.1], [1e-12, 0.1, 0], [0, 30, 1]])

@@ -9,14 +9,14 @@ import spglib
 from ase.build import bulk, graphene, molecule, nanotube
 from scipy.spatial.transform import Rotation
 
-from aiida_scdm.bloch.mesh import mesh_indices, mesh_kpoints, reciprocal_cell
-from aiida_scdm.bloch.mesh_choice import choose_mesh
-from aiida_scdm.bloch.path import band_path
-from aiida_scdm.bloch.primitive import primitive_cell, symmetrize
-from aiida_scdm.bloch.vacuum import vacuum_axes
+from aiida_scdm.crystal.moments import along_common_axis, split_kinds, with_moments
+from aiida_scdm.crystal.primitive import primitive_cell, symmetrize
+from aiida_scdm.crystal.vacuum import vacuum_axes
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.structures.moments import along_common_axis, split_kinds, with_moments
 from aiida_scdm.formats.structures.reader import read_structure
+from aiida_scdm.kspace.mesh import mesh_indices, mesh_kpoints, reciprocal_cell
+from aiida_scdm.kspace.mesh_choice import choose_mesh
+from aiida_scdm.kspace.path import band_path
 
 CRYSTALS = Path(__file__).parent / 'crystals'
 SILICON, MAGNESIUM = bulk('Si', a=5.431), bulk('Mg', a=3.21, c=5.21)

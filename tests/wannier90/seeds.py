@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 from click.testing import CliRunner
 
-from aiida_scdm.bloch.mesh import mesh_kpoints
 from aiida_scdm.cli import main
 from aiida_scdm.formats.wannier90.keywords import format_win
+from aiida_scdm.kspace.mesh import mesh_kpoints
 
 EXAMPLES = Path('/usr/share/doc/wannier90/examples')
 PSEUDOS = Path('/usr/share/espresso/pseudo')

@@ -8,9 +8,9 @@ from ase.io.cube import read_cube
 from ase.units import Bohr
 from wannier90.seeds import SILICON, compute, edit, example, refusal, run, wannier90, wannierize
 
-from aiida_scdm.bloch.mesh import mesh_kpoints
 from aiida_scdm.formats.wannier90.matrices import read_amn, write_amn
 from aiida_scdm.formats.wannier90.win import read_win
+from aiida_scdm.kspace.mesh import mesh_kpoints
 
 CONVERGED = {'num_iter': 2000, 'conv_tol': 1e-10, 'conv_window': 5}
 

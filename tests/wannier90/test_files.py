@@ -12,11 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from wannier90.seeds import EXAMPLES, edit, example, refusal, wannierize
 
-from aiida_scdm.bloch.mesh import mesh_kpoints
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.number_tables import format_table
 from aiida_scdm.formats.wannier90.projections import trial_orbitals
 from aiida_scdm.formats.wannier90.win import read_win
+from aiida_scdm.kspace.mesh import mesh_kpoints
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 SILICON = (EXAMPLES / 'example03' / 'silicon.win').read_text()

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from aiida_scdm.bloch.mesh import mesh_kpoints
 from aiida_scdm.errors import InputError
+from aiida_scdm.kspace.mesh import mesh_kpoints
 
 MESH = (8, 8, 8)
 OFF_MESH = 24

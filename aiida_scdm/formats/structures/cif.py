@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from aiida_scdm.arrays import RealArray
+from aiida_scdm.crystal.crystal import Crystal, check_size, element_of
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.structures.crystal import Crystal, check_size, element_of
 from aiida_scdm.formats.structures.space_group import Operations, cif_operations
 
 _SAME_SITE = 0.05  # Å; images this close are one special position with rounded coordinates

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_scdm.arrays import RealArray
+from aiida_scdm.crystal.crystal import Crystal, check_size, element_of
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.structures.crystal import Crystal, check_size, element_of
 from aiida_scdm.formats.text import fortran_number
 
 _LATTICE_KEYS = re.compile(r'ibrav|celldm\(\d\)|[abc]|cos(ab|ac|bc)')

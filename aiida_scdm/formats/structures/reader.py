@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from aiida_scdm.crystal.crystal import Crystal, check_crystal, check_size, element_of, with_vacuum
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.structures.cif import read_cif
-from aiida_scdm.formats.structures.crystal import Crystal, check_crystal, check_size, element_of, with_vacuum
 from aiida_scdm.formats.structures.pw_input import read_pw_input
 from aiida_scdm.formats.text import COMPRESSED_SUFFIXES, read_text
 

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.bloch.mesh import reciprocal_cell
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.number_tables import format_table
 from aiida_scdm.formats.text import write_text
 from aiida_scdm.formats.wannier90.win import Win
+from aiida_scdm.kspace.mesh import reciprocal_cell
 
 MAX_PATH_POINTS = 1_000_000
 

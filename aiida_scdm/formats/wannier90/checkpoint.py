@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aiida_scdm.arrays import BoolArray, ComplexArray, IntArray, RealArray, dagger
-from aiida_scdm.bloch.mesh import reciprocal_cell
-from aiida_scdm.bloch.neighbours import Neighbours
 from aiida_scdm.formats.text import atomic_path
-from aiida_scdm.formats.version import STAMP
 from aiida_scdm.formats.wannier90.win import Win
 from aiida_scdm.gauge.spread import Spread
+from aiida_scdm.kspace.mesh import reciprocal_cell
+from aiida_scdm.kspace.neighbours import Neighbours
+from aiida_scdm.records.version import STAMP
 
 _LONGEST_RECORD = 2**31 - 9  # gfortran and ifort split longer ones, and mark the parts by negative lengths
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray, dagger
-from aiida_scdm.bloch.neighbours import Neighbours, link_neighbours, weigh_steps
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.number_tables import format_lines, format_table
 from aiida_scdm.formats.text import COMPRESSED_SUFFIXES, atomic_path, read_text, write_text
-from aiida_scdm.formats.version import STAMP
 from aiida_scdm.formats.wannier90.win import Win
+from aiida_scdm.kspace.neighbours import Neighbours, link_neighbours, weigh_steps
+from aiida_scdm.records.version import STAMP
 
 MAX_MATRIX_FILE_SIZE = 8_000_000_000  # once decompressed
 _SAME_RUN = 'Use the files of one run.'

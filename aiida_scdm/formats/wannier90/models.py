@@ -8,14 +8,14 @@ import numpy as np
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.formats.number_tables import format_lines, format_table, format_wrapped
 from aiida_scdm.formats.text import atomic_path, write_text
-from aiida_scdm.formats.version import STAMP
-from aiida_scdm.interpolation.tight_binding import TightBinding
+from aiida_scdm.model.operator import Operator
+from aiida_scdm.records.version import STAMP
 
 _MODEL_COMMENT = f'{STAMP}: eV and Angstrom, with the Wigner-Seitz shifts folded into the list of R'
 _LINES_AT_ONCE = 20_000
 
 
-def write_hr(path: Path | str, model: TightBinding) -> None:
+def write_hr(path: Path | str, model: Operator) -> None:
     """Write a model in Wannier90's `_hr.dat` format. Every degeneracy is 1, and no `_wsvec.dat` is needed."""
     pairs = _pairs(model)
     size = max(1, _LINES_AT_ONCE // len(pairs))
@@ -26,7 +26,7 @@ def write_hr(path: Path | str, model: TightBinding) -> None:
             file.write(format_lines(model.vectors[start : start + size, None], pairs, hoppings).tobytes())
 
 
-def write_tb(path: Path | str, model: TightBinding, positions: ComplexArray, cell: RealArray) -> None:
+def write_tb(path: Path | str, model: Operator, positions: ComplexArray, cell: RealArray) -> None:
     """Write `_tb.dat`. `positions` holds <0m|r|Rn>, with the shape (num_vectors, num_wann, num_wann, 3)."""
     pairs = _pairs(model)
     with atomic_path(path) as partial, partial.open('wb') as file:
@@ -52,12 +52,12 @@ def write_centres(path: Path | str, centres: RealArray, symbols: Sequence[str], 
     write_text(path, f'{len(names)}\nWannier centres, {STAMP}\n{body}')
 
 
-def _pairs(model: TightBinding) -> IntArray:
+def _pairs(model: Operator) -> IntArray:
     """Return (m, n) from 1, with m running fastest."""
     return np.indices(model.hoppings.shape[1:]).reshape(2, -1)[::-1].T + 1
 
 
-def _sizes(model: TightBinding) -> str:
+def _sizes(model: Operator) -> str:
     num_vectors, num_wann, _ = model.hoppings.shape
     return f'{num_wann:12}\n{num_vectors:12}\n{format_wrapped(np.ones(num_vectors, dtype=int), 15)}'
 

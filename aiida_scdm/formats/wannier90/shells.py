@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from aiida_scdm.arrays import Mesh, RealArray
-from aiida_scdm.bloch.mesh import reciprocal_cell
-from aiida_scdm.bloch.neighbours import Neighbours
 from aiida_scdm.errors import InputError
+from aiida_scdm.kspace.mesh import reciprocal_cell
+from aiida_scdm.kspace.neighbours import Neighbours
 
 _TOLERANCE = 1e-8  # `kmesh_tol`, which Wannier90 takes both as absolute and as relative
 _STRAIN = 4e-7  # pw2wannier90.x accepts a cell that is off by 1e-6

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from aiida_scdm.arrays import Mesh, RealArray
-from aiida_scdm.bloch.neighbours import mesh_order
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.wannier90.keywords import MAX_INDEX, Keywords
+from aiida_scdm.kspace.neighbours import mesh_order
 
 Segment = tuple[str, RealArray, str, RealArray]  # two labelled k-points
 

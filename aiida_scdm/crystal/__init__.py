@@ -1,0 +1,1 @@
+"""The crystal: its lattice, primitive cell, vacuum, moments and symmetry operations."""

@@ -1,0 +1,24 @@
+"""A gauge as it is stored."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, RealArray
+from aiida_scdm.records.record import Record, absent
+
+
+@dataclass(frozen=True)
+class GaugeRecord(Record):
+    """U(k), stored in single precision. A starting gauge has nothing else."""
+
+    gauge: ComplexArray  # (channel, mesh point, band, function)
+    centres: RealArray = field(default_factory=absent)  # (channel, function, 3), Cartesian
+    spreads: RealArray = field(default_factory=absent)  # (channel, function)
+    initial_spread: float = 0.0  # the sum over the channels
+    iterations: int = 0
+    converged: bool = True
+
+    def to_arrays(self) -> dict[str, Any]:
+        return super().to_arrays() | {'gauge': self.gauge.astype(np.complex64)}

@@ -1,0 +1,1 @@
+"""Hamiltonian transformation (HT): bands between the points of the mesh, without Wannier functions."""

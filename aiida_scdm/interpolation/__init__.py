@@ -1,1 +1,0 @@
-"""Bands between the points of the mesh, and their error."""

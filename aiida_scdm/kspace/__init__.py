@@ -1,0 +1,1 @@
+"""Meshes, neighbours and paths in reciprocal space."""

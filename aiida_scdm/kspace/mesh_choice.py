@@ -1,0 +1,80 @@
+"""The k-point mesh that suits a cell. Cells are rows and positions are Cartesian, in Å."""
+
+import itertools
+
+import numpy as np
+
+from aiida_scdm.arrays import BoolArray, IntArray, Mesh, RealArray
+from aiida_scdm.crystal.lattice import reduction_matrix
+from aiida_scdm.crystal.vacuum import vacuum_axes
+from aiida_scdm.kspace.mesh import check_mesh, mesh_addresses, reciprocal_cell
+
+_METRIC_TOLERANCE = 1e-4
+_ROUNDING = 1e-4  # of |b|/spacing, so that noise in a cell does not add a k-point
+_MILD_INFLATION = 1.3
+
+
+def choose_mesh(cell: RealArray, positions: RealArray, spacing: float) -> Mesh:
+    """Return a mesh with steps of at most `spacing` (1/Å, with 2π), and one point across vacuum.
+
+    For a usual cell this is ceil(|b_i| / spacing). A sheared cell gets the k-points of its reduced form where a mesh
+    along its own axes can give them, and otherwise the smallest mesh that is as fine and has the lattice's symmetry.
+    """
+    vacuum = vacuum_axes(cell, positions)
+    reciprocal = reciprocal_cell(_without_vacuum(np.asarray(cell, dtype=float), vacuum, spacing))
+    transform = reduction_matrix(reciprocal)
+    rotations = _inverse(transform) @ _lattice_rotations(transform @ reciprocal) @ transform
+    ideal, plain = _divisions(transform @ reciprocal, spacing), _divisions(reciprocal, spacing)
+    check_mesh(_as_mesh(ideal))
+
+    def is_symmetric(meshes: IntArray) -> BoolArray:  # every rotation takes each step b_i/N_i to a point of the mesh
+        images = rotations * meshes[..., None, None, :] % meshes[..., None, :, None]
+        return ~images.any(axis=(-3, -2, -1))
+
+    # The smallest mesh along the cell's own axes that holds all the ideal steps.
+    covering = np.lcm.reduce(ideal[:, None] // np.gcd(transform, ideal[:, None]), axis=0)
+    if covering.prod() == ideal.prod() and is_symmetric(covering):
+        return _as_mesh(covering)
+    if plain.prod() <= _MILD_INFLATION * ideal.prod() and is_symmetric(plain):
+        return _as_mesh(plain)
+    # The search ends at the latest with the same number on every axis, which is the same mesh in any basis.
+    meshes = mesh_addresses(_as_mesh(np.where(vacuum, 1, ideal.max()))) + 1
+    meshes = meshes[np.argsort(meshes.prod(axis=1), kind='stable')]
+    for mesh in meshes[meshes.prod(axis=1) >= ideal.prod()]:
+        if is_symmetric(mesh):
+            steps = reciprocal / mesh[:, None]
+            if _divisions(reduction_matrix(steps) @ steps, spacing).max() == 1:
+                break
+    check_mesh(_as_mesh(mesh))
+    return _as_mesh(mesh)
+
+
+def _without_vacuum(cell: RealArray, vacuum: BoolArray, spacing: float) -> RealArray:
+    """Turn the vectors across vacuum into normals, of unrelated lengths and so long that one k-point is enough."""
+    periodic = cell[~vacuum]
+    normals = np.linalg.svd(np.vstack([periodic, np.zeros(3)]))[2][len(periodic) :]
+    result = cell.copy()
+    result[vacuum] = normals * (2 * np.pi / spacing + np.abs(cell).sum()) * (2 + np.arange(len(normals)))[:, None]
+    return result
+
+
+def _lattice_rotations(basis: RealArray) -> IntArray:
+    """Return the integer matrices W for which W @ basis is the reduced `basis`, turned or mirrored."""
+    vectors = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+    metric, lengths = basis @ basis.T, np.linalg.norm(basis, axis=1)
+    same_length = np.abs(np.linalg.norm(vectors @ basis, axis=1) / lengths[:, None] - 1) < _METRIC_TOLERANCE
+    matrices = np.array(list(itertools.product(*(vectors[row] for row in same_length))))
+    errors = (matrices @ metric @ matrices.swapaxes(1, 2) - metric) / np.outer(lengths, lengths)
+    return matrices[np.abs(errors).max(axis=(1, 2)) < 2 * _METRIC_TOLERANCE]
+
+
+def _divisions(vectors: RealArray, spacing: float) -> IntArray:
+    return np.ceil(np.linalg.norm(vectors, axis=1) / spacing - _ROUNDING).clip(1, 1e9).astype(int)
+
+
+def _inverse(unimodular: IntArray) -> IntArray:
+    return np.rint(np.linalg.inv(unimodular)).astype(int)
+
+
+def _as_mesh(numbers: IntArray) -> Mesh:
+    return int(numbers[0]), int(numbers[1]), int(numbers[2])

@@ -1,0 +1,1 @@
+"""Operators between Wannier functions, and the bands that they give."""

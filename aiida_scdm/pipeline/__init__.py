@@ -1,0 +1,1 @@
+"""From states to a model and its files. The library, the commands and the workchains all call these functions."""

@@ -1,0 +1,1 @@
+"""Which models to try, how each is judged, and which is kept."""
