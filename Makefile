@@ -6,7 +6,7 @@ PSEUDOS := /usr/share/espresso/pseudo
 PACKAGES := quantum-espresso quantum-espresso-data wannier90 wannier90-data libopenblas0-pthread procps
 CLUSTER_PACKAGES := postgresql rabbitmq-server openssh-server slurmctld slurmd slurm-client
 
-.PHONY: demo test test-cluster test-oldest lint install packages clean
+.PHONY: demo test test-slow test-cluster test-oldest lint install packages clean
 
 demo: install
 	mkdir -p demo/.aiida
@@ -15,6 +15,9 @@ demo: install
 
 test: install
 	$(VENV)/bin/pytest -n 2 --dist loadgroup
+
+test-slow: install
+	$(VENV)/bin/pytest -n 2 --dist loadgroup -m slow
 
 test-cluster: install
 	.ci/install-packages --no-start $(CLUSTER_PACKAGES)
