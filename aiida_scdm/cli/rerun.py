@@ -39,7 +39,6 @@ def rerun(
         from aiida_scdm.formats.folder import check_writable
         from aiida_scdm.launch.foreground import use_foreground_runner
         from aiida_scdm.launch.profile import load_profile
-        from aiida_scdm.launch.shortcuts import take_shortcuts
 
     load_profile(profile, create=False)
     target, selection = load_target(name), Selection(**take(Selection, options))
@@ -49,7 +48,6 @@ def rerun(
         if out:
             check_writable(out)
         use_foreground_runner()
-        take_shortcuts()
         rebuilders = Rebuilders(change)
         builder = rebuilders.builder(target)
         builder.metadata.label = target.label

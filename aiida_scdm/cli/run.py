@@ -43,11 +43,9 @@ def run(structure: Path, out: Path | None, profile: str | None, **options: Any) 
         from aiida_scdm.launch.foreground import use_foreground_runner
         from aiida_scdm.launch.profile import load_profile
         from aiida_scdm.launch.results import FORMULA, NOTES
-        from aiida_scdm.launch.shortcuts import take_shortcuts
 
         load_profile(profile)
         use_foreground_runner()
-        take_shortcuts()
         builders = Builders(recipe)
     draft = builders.draft(crystal)
     for note in draft.notes:
