@@ -53,6 +53,14 @@ class Installation:
             if own.info['name'] == name and Path(own.info['cwd'] or '/').is_relative_to(self.folder)
         ]
 
+    def wrap_pw(self, script):
+        """Put a shell script in the place of pw.x. In it, {pw} is the real program and {folder} this installation."""
+        wrapper = self.folder / 'bin' / 'pw.x'
+        wrapper.parent.mkdir()
+        wrapper.write_text(script.format(pw=shutil.which('pw.x'), folder=self.folder))
+        wrapper.chmod(0o755)
+        self.environment['PATH'] = f'{wrapper.parent}{os.pathsep}{self.environment["PATH"]}'
+
     def stop_daemon(self):
         subprocess.run(
             [SCRIPTS / 'verdi', 'daemon', 'stop', '--timeout', '60'], env=self.environment, capture_output=True
