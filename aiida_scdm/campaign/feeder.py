@@ -11,7 +11,8 @@ from aiida.common.exceptions import NotExistent
 from aiida.engine import Process, submit
 
 from aiida_scdm.campaign.entries import add_refusal, start_entry
-from aiida_scdm.campaign.groups import ACTIVE, FEEDER, KEY, MAX_ACTIVE, count_active, entries_in
+from aiida_scdm.campaign.groups import FEEDER, KEY, MAX_ACTIVE, active_runs, entries_in
+from aiida_scdm.launch.liveness import ACTIVE
 from aiida_scdm.launch.profile import exclusive
 
 _INTERVAL = 2.0  # seconds between looks at the campaign, at least
@@ -26,7 +27,10 @@ class CampaignFeeder(Process):
     deleting or exporting one run would take the whole campaign along.
     """
 
-    _node_class = orm.WorkChainNode
+    @classmethod
+    def get_or_create_db_record(cls) -> orm.ProcessNode:
+        """Return the node, which is a workchain's so that `verdi process` lists and controls it."""
+        return orm.WorkChainNode()
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -34,11 +38,12 @@ class CampaignFeeder(Process):
         spec.input('campaign', valid_type=orm.Str, help='The UUID of the group.')
 
     async def run(self) -> Any:
+        """Start crystals for one step's length, and go on in another step while any waits."""
         end = time.monotonic() + _STEP_LENGTH
         while time.monotonic() < end and not self.is_killing:
             start = time.monotonic()
             group = orm.load_group(uuid=self.inputs.campaign.value)
-            if count_active(group) >= group.base.extras.get(MAX_ACTIVE):
+            if len(active_runs(group)) >= group.base.extras.get(MAX_ACTIVE):
                 await asyncio.sleep(max(_INTERVAL, (time.monotonic() - start) / _BUSY_SHARE))
                 continue
             with exclusive('feeder'):  # `submit` must not count on a feeder that is about to stop
@@ -59,13 +64,17 @@ class CampaignFeeder(Process):
 
 
 def active_feeder(group: orm.Group) -> orm.ProcessNode | None:
+    """Return the node of the campaign's feeder, if it is active."""
     uuid = orm.QueryBuilder().append(orm.Group, filters={'id': group.pk}, project=f'extras.{FEEDER}').one()[0]
+    if not uuid:
+        return None
     # A feeder that came with an archive is not in the database.
     filters = {'uuid': uuid, 'attributes.process_state': {'in': ACTIVE}}
-    return orm.QueryBuilder().append(orm.WorkChainNode, filters=filters).first(flat=True) if uuid else None
+    return orm.QueryBuilder().append(orm.WorkChainNode, filters=filters).first(flat=True)
 
 
 def ensure_feeder(group: orm.Group) -> None:
+    """Submit a feeder if crystals wait and none is active."""
     with exclusive('feeder'):
         if entries_in(group, 'waiting').first() and not active_feeder(group):
             node = submit(CampaignFeeder, campaign=orm.Str(group.uuid), metadata={'label': group.label})

@@ -12,18 +12,23 @@ from aiida import orm
 
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.folder import read_summary
+from aiida_scdm.launch.liveness import ACTIVE, abandoned_runs
 from aiida_scdm.records.version import FORMAT_VERSION
 
-ACTIVE = ('created', 'waiting', 'running')  # AiiDA's process states
 WORKCHAINS = ('aiida.workflows:scdm.wannierize', 'aiida.workflows:scdm.ht_bands')
-# Extras of the group, then of its workchains. An entry has the latter as its keys.
-VERSION, MAX_ACTIVE, FEEDER = 'scdm_format_version', 'scdm_max_active', 'scdm_feeder'
-KEY, PREVIOUS = 'scdm_key', 'scdm_previous'
+# Extras of the group
+VERSION = 'scdm_format_version'
+MAX_ACTIVE = 'scdm_max_active'
+FEEDER = 'scdm_feeder'  # the UUID of the process that starts its waiting crystals
+# Extras of its workchains. An entry has them as its keys.
+KEY = 'scdm_key'  # what makes it the same crystal
+PREVIOUS = 'scdm_previous'  # the UUID of the run that it replaces
 
 Target = orm.Group | orm.ProcessNode
 
 
 def find_campaign(name: str) -> orm.Group | None:
+    """Return the group of this name, if there is one."""
     group = orm.QueryBuilder().append(orm.Group, subclassing=False, filters={'label': name}).first(flat=True)
     if group and group.base.extras.get(VERSION, FORMAT_VERSION) > FORMAT_VERSION:
         raise InputError(f'The campaign {name!r} was made by a newer aiida-scdm. Upgrade to open it.')
@@ -31,24 +36,31 @@ def find_campaign(name: str) -> orm.Group | None:
 
 
 def campaigns() -> list[orm.Group]:
+    """Return the campaigns of the profile, by name."""
     query = orm.QueryBuilder().append(orm.Group, subclassing=False, filters={'extras': {'has_key': VERSION}})
     return sorted(query.all(flat=True), key=lambda group: group.label)
 
 
 def campaigns_of(node: orm.ProcessNode) -> list[orm.Group]:
+    """Return the campaigns that hold a run."""
     query = orm.QueryBuilder().append(orm.Node, filters={'id': node.pk}, tag='run')
     return query.append(orm.Group, with_node='run', filters={'extras': {'has_key': VERSION}}).all(flat=True)
 
 
 def load_target(name: str) -> Target:
     """Return the campaign of this name, or else the run with this PK, UUID or result folder."""
-    if group := find_campaign(name):
+    group = find_campaign(name)
+    if group:
         return group
-    if re.fullmatch('[0-9a-f-]{36}', uuid := str(read_summary(Path(name)).get('uuid'))):
-        if run := orm.QueryBuilder().append(orm.WorkChainNode, filters={'uuid': uuid}).first(flat=True):
+    uuid = str(read_summary(Path(name)).get('uuid'))
+    if re.fullmatch('[0-9a-f-]{36}', uuid):
+        run = orm.QueryBuilder().append(orm.WorkChainNode, filters={'uuid': uuid}).first(flat=True)
+        if run:
             return run
         raise InputError(f'The run of {name} is not in this AiiDA profile. Check --profile and AIIDA_PATH.')
-    identities: list[dict[str, Any]] = [{'id': int(name)}] if re.fullmatch('[0-9]{1,9}', name) else []
+    identities: list[dict[str, Any]] = []
+    if re.fullmatch('[0-9]{1,9}', name):
+        identities.append({'id': int(name)})
     if re.fullmatch('[0-9a-f-]{8,36}', name):
         identities.append({'uuid': {'like': f'{name}%'}})
     for identity in identities:
@@ -68,16 +80,20 @@ def runs_in(target: Target, **options: Any) -> orm.QueryBuilder:
 
 
 def entries_in(group: orm.Group, state: str | None = None, **options: Any) -> orm.QueryBuilder:
+    """Return a query for the group's entries, tagged `entry`: all, or those in one state."""
     filters = {'attributes.state': state} if state else {'attributes': {'has_key': VERSION}}
     return _members(group, orm.Dict, tag='entry', filters=filters, **options)
 
 
-def count_active(group: orm.Group) -> int:
-    return runs_in(group, filters={'attributes.process_state': {'in': ACTIVE}}).count()
+def active_runs(group: orm.Group) -> list[int]:
+    """Return the PKs of the group's runs that are active and not abandoned."""
+    query = runs_in(group, filters={'attributes.process_state': {'in': ACTIVE}}, project='id')
+    return sorted(set(query.all(flat=True)) - set(abandoned_runs()))
 
 
 def count_unfinished(group: orm.Group) -> int:
-    return entries_in(group, 'waiting').count() + count_active(group)
+    """Return how many crystals wait or run."""
+    return entries_in(group, 'waiting').count() + len(active_runs(group))
 
 
 def _members(group: orm.Group, kind: type[orm.Node], **options: Any) -> orm.QueryBuilder:

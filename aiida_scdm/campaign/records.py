@@ -7,7 +7,9 @@ from typing import Any
 
 from aiida import orm
 
-from aiida_scdm.campaign.groups import ACTIVE, KEY, PREVIOUS, Target, entries_in, runs_in
+from aiida_scdm.campaign.groups import KEY, PREVIOUS, Target, entries_in, runs_in
+from aiida_scdm.launch.closing import CAUSE, close_abandoned_runs
+from aiida_scdm.launch.liveness import ACTIVE
 from aiida_scdm.launch.results import FORMULA, NOTES, full_summary
 from aiida_scdm.records.version import FORMAT_VERSION
 
@@ -37,57 +39,42 @@ class Record:
 
     @property
     def elements(self) -> set[str]:
+        """Return the chemical symbols in the formula."""
         return set(re.findall('[A-Z][a-z]?', self.formula or ''))
+
+    @property
+    def flagged(self) -> bool:
+        """Return whether this is a current result with an error above its tolerance."""
+        return self.state == 'finished' and bool(self.summary.get('flagged'))
 
     def load_node(self) -> Any:
         """Return the workchain, or the entry of a crystal that has none."""
         return orm.load_node(self.pk)
 
     def as_dict(self) -> dict[str, Any]:
+        """Return what `report --json` prints for this crystal."""
         names = ('name', 'state', 'pk', 'uuid', 'formula', 'cause', 'exit_status', 'previous')
         return {'format_version': FORMAT_VERSION, **self.summary, **{name: getattr(self, name) for name in names}}
 
 
 def read_records(target: Target) -> list[Record]:
-    """Return a record for every run and entry, by name."""
-    records = {}
-    if isinstance(target, orm.Group):
-        # Entries come first: one that starts meanwhile is then seen twice, and not missed.
-        keys = ('name', 'state', FORMULA, 'cause', KEY, PREVIOUS)
-        query = entries_in(target, project=['id', 'uuid', *(f'attributes.{key}' for key in keys)])
-        for pk, uuid, name, state, formula, cause, key, previous in query.all():
-            records[pk] = Record(name, state, pk, uuid, formula, cause, key=key, previous=previous)
-    waiting = {(record.key, record.previous): pk for pk, record in records.items() if record.state == 'waiting'}
-    attributes = [f'attributes.{name}' for name in ('process_state', 'exit_status', 'exit_message', 'exception')]
-    runs = runs_in(target, project=['id', 'uuid', 'label', 'extras', *attributes]).all()
-    with_summary = runs_in(target, project='id')
-    as_text: Any = {'attributes': {'cast': 't'}}  # AiiDA would inspect each number of a dictionary, at thrice the cost
-    with_summary.append(orm.Dict, with_incoming='run', edge_filters={'label': 'summary'}, project=as_text)
-    summaries = {pk: json.loads(text) for pk, text in with_summary.all()}
-    for pk, uuid, label, extras, process_state, status, message, exception in runs:
-        record = Record(
-            label or f'run {pk}',
-            'running',
-            pk,
-            uuid,
-            extras.get(FORMULA),
-            None,
-            status,
-            extras.get(KEY),
-            extras.get(PREVIOUS),
-        )
-        if process_state == 'finished' and pk in summaries:
-            record.state, record.summary = 'finished', full_summary(summaries[pk], uuid, extras.get(NOTES, []))
-            record.formula = record.summary['formula']
-        elif process_state not in ACTIVE:
-            record.state, record.cause = 'failed', failure_cause(process_state, message, exception)
-        records.pop(waiting.pop((record.key, record.previous), None), None)
-        records[pk] = record
-    _mark_replaced(list(records.values()))
-    return sorted(records.values(), key=lambda record: (record.name, record.pk))
+    """Return a record for every run and entry, by name. Runs that nothing works on are closed first."""
+    close_abandoned_runs()
+    # Entries come first: one that starts meanwhile is then seen twice, and not missed.
+    entries = _read_entries(target) if isinstance(target, orm.Group) else []
+    runs = _read_runs(target)
+    newest_start = {(run.key, run.previous): run.pk for run in sorted(runs, key=lambda run: run.pk)}
+    records = list(runs)
+    for entry in entries:
+        has_started = newest_start.get((entry.key, entry.previous), 0) > entry.pk
+        if not (entry.state == 'waiting' and has_started):
+            records.append(entry)
+    _mark_replaced(records)
+    return sorted(records, key=lambda record: (record.name, record.pk))
 
 
 def failure_cause(process_state: str, message: str | None, exception: str | None) -> str:
+    """Return why a workchain has no result, from the attributes of its node."""
     if process_state == 'killed':
         return 'The run was killed. `aiida-scdm rerun` takes it up again.'
     if exception:
@@ -95,12 +82,58 @@ def failure_cause(process_state: str, message: str | None, exception: str | None
     return message or 'The run gave no result. `verdi process report` tells more.'
 
 
+def _read_entries(group: orm.Group) -> list[Record]:
+    keys = ('name', 'state', FORMULA, 'cause', KEY, PREVIOUS)
+    query = entries_in(group, project=['id', 'uuid', *(f'attributes.{key}' for key in keys)])
+    return [
+        Record(name, state, pk, uuid, formula, cause, key=key, previous=previous)
+        for pk, uuid, name, state, formula, cause, key, previous in query.all()
+    ]
+
+
+def _read_runs(target: Target) -> list[Record]:
+    attributes = [f'attributes.{name}' for name in ('process_state', 'exit_status', 'exit_message', 'exception')]
+    rows = runs_in(target, project=['id', 'uuid', 'label', 'extras', *attributes]).all()
+    summaries = _read_summaries(target)
+    records = []
+    for pk, uuid, label, extras, process_state, status, message, exception in rows:
+        record = Record(
+            name=label or f'run {pk}',
+            state='running',
+            pk=pk,
+            uuid=uuid,
+            formula=extras.get(FORMULA),
+            exit_status=status,
+            key=extras.get(KEY),
+            previous=extras.get(PREVIOUS),
+        )
+        if process_state == 'finished' and pk in summaries:
+            record.state = 'finished'
+            record.summary = full_summary(summaries[pk], uuid, extras.get(NOTES, []))
+            record.formula = record.summary['formula']
+        elif process_state not in ACTIVE:
+            record.state = 'failed'
+            record.cause = failure_cause(process_state, message, exception)
+            if CAUSE in extras:
+                record.cause = f'{extras[CAUSE]} `aiida-scdm rerun` takes it up again.'
+        records.append(record)
+    return records
+
+
+def _read_summaries(target: Target) -> dict[int, dict[str, Any]]:
+    as_text: Any = {'attributes': {'cast': 't'}}  # AiiDA would inspect each number of a dictionary, at thrice the cost
+    query = runs_in(target, project='id')
+    query.append(orm.Dict, with_incoming='run', edge_filters={'label': 'summary'}, project=as_text)
+    return {pk: json.loads(text) for pk, text in query.all()}
+
+
 def _mark_replaced(records: list[Record]) -> None:
     """Mark the runs that have a rerun. A result stands, though, if all its reruns have failed."""
     by_uuid = {record.uuid: record for record in records}
     states = {record.uuid: record.state for record in records}
     for record in records:
-        earlier, seen = by_uuid.get(record.previous or ''), set()
+        earlier = by_uuid.get(record.previous or '')
+        seen = set()
         while earlier and earlier.uuid not in seen:
             if not (states[record.uuid] == 'failed' and states[earlier.uuid] == 'finished'):
                 earlier.state = 'replaced'

@@ -4,71 +4,101 @@ import re
 import shlex
 import time
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 
 import click
 from aiida import orm
 from tqdm import tqdm
 
-from aiida_scdm.campaign.daemon import daemon_is_running
+from aiida_scdm.campaign.daemon import daemon_is_running, paused_jobs
 from aiida_scdm.campaign.feeder import active_feeder
-from aiida_scdm.campaign.groups import Target, count_unfinished, entries_in, load_target
+from aiida_scdm.campaign.groups import Target, active_runs, count_unfinished, entries_in, load_target
 from aiida_scdm.campaign.records import STATES, Record, read_records
 from aiida_scdm.cli.tables import table
+from aiida_scdm.errors import ScdmError
 from aiida_scdm.formats.text import printable
-from aiida_scdm.launch.steps import current_step
+from aiida_scdm.launch.steps import current_step, pause_cause
 
-_LISTED = 10
+_LISTED = 10  # names in one list
+_BUSY_SHARE = 0.02  # of the time that a wait may spend on its queries
 
 
 def overview(target: Target) -> str:
+    """Return what `status` prints for a campaign or a run."""
     records = read_records(target)
     counts = Counter(record.state for record in records)
     total = len(records) - counts['replaced']
     done = total - counts['waiting'] - counts['running']
-    flagged = sum(record.state == 'finished' and bool(record.summary.get('flagged')) for record in records)
-    remarks = {'finished': f'{flagged} flagged as above the tolerance' if flagged else '', 'replaced': 'by reruns'}
     lines = [f'{printable(target.label)}: {done} of {total} done ({100 * done // max(total, 1)}%)']
-    lines.append(
-        table([('', state, counts[state], remarks.get(state)) for state in STATES if counts[state]], '<<><')
-        if records
-        else ''
-    )
+    if records:
+        lines.append(_count_table(records))
     running = [record for record in records if record.state == 'running']
     if running:
         rows = [('', record.name, current_step(record.load_node())) for record in running[:_LISTED]]
         lines += ['Running:', table(rows, '<<<')]
-    if failures := _by_cause(records):
+    failures = _by_cause(records)
+    if failures:
         lines += ['Failures by cause:', *failures]
-    if isinstance(target, orm.Group) and done < total and (advice := _why_stalled(target)):
-        lines.append(advice)
+    if isinstance(target, orm.Group) and done < total:
+        lines.append(_why_stalled(target))
     return '\n'.join(filter(None, lines))
+
+
+def first_names(names: Sequence[str], most: int = _LISTED) -> str:
+    """Return the names in one line, with dots for all but the first few."""
+    if len(names) > most:
+        names = [*names[:most], '...']
+    return ', '.join(names)
 
 
 def follow_campaign(name: str, wait: bool) -> None:
     """Say how to follow a campaign, or wait for its end and show it."""
-    target = load_target(name)
-    assert isinstance(target, orm.Group)
+    group = load_target(name)
+    assert isinstance(group, orm.Group)
     if not wait:
         click.echo(f'Follow it with: aiida-scdm status {shlex.quote(name)}')
         return
-    left, told = count_unfinished(target), None
-    with tqdm(total=left, unit=' crystals', leave=False, disable=None) as bar:
-        while left:
+    _wait_for(group)
+    click.echo(overview(group))
+
+
+def _wait_for(group: orm.Group) -> None:
+    last_advice = ''
+    with tqdm(total=count_unfinished(group), unit=' crystals', leave=False, disable=None) as bar:
+        while True:
             start = time.monotonic()
-            left = count_unfinished(target)
+            left = count_unfinished(group)
+            if not left:
+                return
             bar.update(bar.total - left - bar.n)
-            if (advice := _why_stalled(target) if left else None) != told and (told := advice):
+            advice = _why_stalled(group)
+            paused = paused_jobs(group)
+            if paused and len(paused) >= len(active_runs(group)):
+                raise ScdmError(f'{pause_cause(paused[0])}\n{advice}')
+            if advice and advice != last_advice:
                 bar.write(advice)
-            time.sleep(bool(left) * max(1, 50 * (time.monotonic() - start)))
-    click.echo(overview(target))
+            last_advice = advice
+            time.sleep(max(1, (time.monotonic() - start) / _BUSY_SHARE))
 
 
-def _why_stalled(group: orm.Group) -> str | None:
+def _count_table(records: list[Record]) -> str:
+    counts = Counter(record.state for record in records)
+    remarks = {'replaced': 'by reruns'}
+    flagged = sum(record.flagged for record in records)
+    if flagged:
+        remarks['finished'] = f'{flagged} flagged as above the tolerance'
+    return table([('', state, counts[state], remarks.get(state)) for state in STATES if counts[state]], '<<><')
+
+
+def _why_stalled(group: orm.Group) -> str:
+    """Return what keeps an unfinished campaign from going on, or nothing."""
     if not daemon_is_running():
         return 'The daemon is not running. Run the same `aiida-scdm submit` again.'
+    if paused_jobs(group):
+        return 'Jobs are paused. Once the cause is mended, the same `aiida-scdm submit` continues them.'
     if entries_in(group, 'waiting').first() and not active_feeder(group):
         return 'Nothing is starting the waiting crystals. The same `aiida-scdm submit` takes the campaign up again.'
-    return None
+    return ''
 
 
 def _by_cause(records: list[Record]) -> list[str]:
@@ -79,8 +109,11 @@ def _by_cause(records: list[Record]) -> list[str]:
             words = re.sub(r'[-+.\d]+', '', str(record.cause).rpartition(record.name)[2])
             groups[record.state, record.exit_status or words].append(record)
     lines = []
-    for (state, _), members in sorted(groups.items(), key=lambda item: -len(item[1])):
-        status = f' with exit status {members[0].exit_status}' if members[0].exit_status else ''
-        names = ', '.join(member.name for member in members[:_LISTED]) + ', ...' * (len(members) > _LISTED)
-        lines += [printable(f'  {len(members)} {state}{status}: {names}'), printable(f'    {members[0].cause}')]
+    for members in sorted(groups.values(), key=len, reverse=True):
+        first = members[0]
+        heading = f'{len(members)} {first.state}'
+        if first.exit_status:
+            heading += f' with exit status {first.exit_status}'
+        names = first_names([member.name for member in members])
+        lines += [printable(f'  {heading}: {names}'), printable(f'    {first.cause}')]
     return lines

@@ -1,9 +1,7 @@
 """Run a workchain in the foreground, show its steps, and end with its result."""
 
-import asyncio
-import contextlib
-import io
 import logging
+import os
 import re
 import sys
 import time
@@ -13,31 +11,34 @@ from typing import Any
 
 import click
 from aiida import orm
-from aiida.common import LinkType
 from aiida.engine import ProcessBuilder
 from aiida.manage import get_manager
 
 from aiida_scdm.campaign.records import failure_cause
+from aiida_scdm.cli.noise import without_parser_tracebacks
 from aiida_scdm.cli.tables import result_table
 from aiida_scdm.errors import InputError, ScdmError
-from aiida_scdm.launch.foreground import run_here
+from aiida_scdm.launch.foreground import ForegroundRun
 from aiida_scdm.launch.steps import job_progress, step_name
 
-_QUIET_INTERVAL = 30  # seconds between lines of progress, where the output is no terminal
+_TICK = 1  # seconds between lines of progress on a terminal, where each replaces the last
+_QUIET_INTERVAL = 30  # seconds between them, where the output is no terminal
+_WIDTH = 68  # of a line of progress; a longer one would wrap, and could not be replaced
+_CLEAR_LINE = '\r\033[K'
+_REPORT = re.compile(r'\[(?P<pk>\d+)\|\w+\|\w+\]: (?P<text>.*)', re.S)  # as AiiDA's `Process.report` writes it
 
 
 def run_and_write(
     builder: ProcessBuilder, extras: Mapping[str, Any], out: Path | None, groups: Sequence[orm.Group] = ()
 ) -> None:
+    """Run a workchain with these extras as a member of the groups, write its files to `out`, and print its figures."""
     from aiida_scdm.launch.results import summary_of, write_result
 
-    # The parser of pw.x prints tracebacks for lines that it skips, as with every hybrid functional. What matters of
-    # a run is in its nodes and their logs.
-    with _Progress() as progress, contextlib.redirect_stderr(io.StringIO()):
-        node = run_here(builder, extras, groups, progress.follow)
+    run = ForegroundRun(builder, extras, groups)
+    with _Progress(run) as progress, without_parser_tracebacks():
+        run.execute(progress.follow)
+    node = run.node
     if not (node.is_finished and 'summary' in node.outputs):
-        if node.is_killed:
-            raise ScdmError(f'The run was interrupted. `aiida-scdm rerun {node.pk}` takes it up again.')
         cause = failure_cause(node.base.attributes.get('process_state'), node.exit_message, node.exception)
         raise ScdmError(f'{cause}\n`aiida-scdm rerun {node.pk}` with other options keeps the steps that succeeded.')
     try:
@@ -58,56 +59,79 @@ def run_and_write(
 class _Progress(logging.Handler):
     """Takes the place of AiiDA's log on the console, and adds the steps and the progress of the running job."""
 
-    def __init__(self) -> None:
+    def __init__(self, run: ForegroundRun) -> None:
         super().__init__()
-        self._start = self._last_line = time.monotonic()
-        self._root: orm.ProcessNode | None = None
-        self._job: orm.CalcJobNode | None = None
-        self._live = sys.stdout.isatty()
+        self._run = run
+        self._start = time.monotonic()
+        self._last_line = self._start
+        self._on_terminal = sys.stdout.isatty()
+        self._loop = get_manager().get_runner().loop
+        self._our_workchains = {run.node.pk}
+        self._replaced: list[tuple[logging.Logger, logging.Handler]] = []
         self._loggers = [logging.getLogger(name) for name in ('aiida', 'plumpy')]
 
     def __enter__(self) -> '_Progress':
-        self._saved = [logger.handlers for logger in self._loggers]
         for logger in self._loggers:
-            logger.handlers = [
-                *(old for old in logger.handlers if not isinstance(old, logging.StreamHandler) and old.name != 'cli'),
-                self,
-            ]
-        runner = get_manager().get_runner()
-        self._timer = runner.loop.call_later(1, self._tick, runner.loop)
+            for handler in list(logger.handlers):
+                if isinstance(handler, logging.StreamHandler) or handler.name == 'cli':
+                    logger.removeHandler(handler)
+                    self._replaced.append((logger, handler))
+            logger.addHandler(self)
+        self._timer = self._loop.call_later(_TICK, self._tick)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._timer.cancel()
-        click.echo('\r\033[K' * self._live, nl=False)
-        for logger, handlers in zip(self._loggers, self._saved, strict=True):
-            logger.handlers = handlers
+        self._write('')
+        for logger in self._loggers:
+            logger.removeHandler(self)
+        for logger, handler in self._replaced:
+            logger.addHandler(handler)
 
     def follow(self, node: orm.ProcessNode) -> None:
-        """Note a process that has started."""
-        if self._root is None:
-            self._root = node
-        elif isinstance(node, orm.CalcJobNode):
-            self._job = node
-        if node.base.links.get_incoming(link_type=(LinkType.CALL_CALC, LinkType.CALL_WORK)).all_nodes() == [self._root]:
+        """Note a process that has started. The steps are the jobs and our own calculation functions."""
+        is_ours = 'scdm.' in str(node.process_type)
+        if isinstance(node, orm.WorkChainNode):
+            if is_ours:
+                self._our_workchains.add(node.pk)
+        elif is_ours or isinstance(node, orm.CalcJobNode):
             self._print(step_name(node))
 
     def emit(self, record: logging.LogRecord) -> None:
-        # Of the workchains below ours, only the remedies matter. The rest is in `verdi process report`.
-        if report := re.fullmatch(r'\[(\d+)\|\w+\|\w+\]: (.*)', record.getMessage(), re.S):
-            ours = self._root and int(report[1]) == self._root.pk and ': launched ' not in report[2]
-            if ours or report[2].startswith('Action taken'):
-                self._print(f'  {report[2]}')
-        elif record.levelno >= logging.WARNING and 'attempt' in record.getMessage():
-            self._print(f'  {record.getMessage().splitlines()[0]}')
+        """Show the remedies and the errors. The rest is in `verdi process report`."""
+        message = record.getMessage()
+        report = _REPORT.fullmatch(message)
+        if report:
+            if self._is_news(int(report['pk']), report['text']):
+                self._print(f'  {report["text"]}')
+        elif record.exc_info and record.exc_info[1]:
+            self._print(f'  {message.splitlines()[0]}: {record.exc_info[1]}')
 
-    def _tick(self, loop: asyncio.AbstractEventLoop) -> None:
-        self._timer = loop.call_later(1, self._tick, loop)
-        due = self._live or time.monotonic() - self._last_line > _QUIET_INTERVAL
-        if due and self._job and not self._job.is_terminated:
-            self._print(f'  {job_progress(self._job)}'[:68], passing=self._live)
+    def _is_news(self, pk: int, text: str) -> bool:
+        if text.startswith('Action taken'):  # by a handler of aiida-quantumespresso
+            return True
+        is_routine = ': launched ' in text or text.startswith(('launching ', 'work chain completed', 'remote folders'))
+        return pk in self._our_workchains and not is_routine
+
+    def _tick(self) -> None:
+        self._timer = self._loop.call_later(_TICK, self._tick)
+        due = self._on_terminal or time.monotonic() - self._last_line > _QUIET_INTERVAL
+        job = self._run.job
+        if due and job and not job.is_terminated:
+            self._print(f'  {job_progress(job)}'[:_WIDTH], passing=self._on_terminal)
 
     def _print(self, text: str, passing: bool = False) -> None:
         self._last_line = time.monotonic()
         minutes, seconds = divmod(round(self._last_line - self._start), 60)
-        click.echo('\r\033[K' * self._live + f'{minutes:3d}:{seconds:02d}  {text}', nl=not passing)
+        line = f'{minutes:3d}:{seconds:02d}  {text}'
+        self._write(line if passing else f'{line}\n')
+
+    def _write(self, text: str) -> None:
+        if self._on_terminal:
+            text = _CLEAR_LINE + text
+        try:
+            click.echo(text, nl=False)
+        except OSError as error:
+            # Every later write would fail too, and so would Python's last flush.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            self._run.stop(f'The run was interrupted, since its output could not be written ({error.strerror}).')

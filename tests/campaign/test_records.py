@@ -21,6 +21,7 @@ def runs(profile, codes, pseudo):
     def add(name, formula, eta=None, state='finished', previous=None, inputs=()):
         node = nodes[name] = orm.WorkChainNode(label=name, process_type=WORKCHAINS[0])
         node.set_process_state(state)
+        node.set_checkpoint('as a run of the daemon has one')
         node.base.extras.set_many({FORMULA: formula, PREVIOUS: previous and nodes[previous].uuid})
         for index, source in enumerate(inputs):
             node.base.links.add_incoming(source, LinkType.INPUT_WORK, f'input_{index}')

@@ -1,0 +1,152 @@
+"""No run stays active after its command has ended, however that happens."""
+
+import json
+import os
+import re
+import shlex
+import signal
+import subprocess
+import sys
+import time
+import traceback
+
+import psutil
+import pytest
+from commands import REPOSITORY, SCRIPTS, SILICON, Installation
+
+RUN = ['run', REPOSITORY / 'examples/Si.cif', *SILICON, '--ht-only']
+# It stands in for pw.x, and stays in the nscf for as long as the file `hold` exists.
+HELD_PW = """#!/bin/sh
+if grep -q "'nscf'" aiida.in && [ -e {folder}/hold ]; then touch {folder}/held; sleep 600; fi
+exec {pw} "$@"
+"""
+
+
+def start(user, *arguments):
+    command = [SCRIPTS / 'aiida-scdm', *map(str, arguments)]
+    return subprocess.Popen(
+        command, cwd=user.folder, env=user.environment, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def start_and_hold(user, *arguments):
+    """Return the command once its nscf has begun."""
+    (user.folder / 'held').unlink(missing_ok=True)
+    command = start(user, *arguments)
+    while not (user.folder / 'held').exists():
+        assert command.poll() is None, command.communicate()
+        time.sleep(0.1)
+    return command
+
+
+def jobs_of(user):
+    return [job for job in user.programs('sleep') if job.status() != psutil.STATUS_ZOMBIE]
+
+
+def rerun_name(message):
+    assert 'Traceback' not in message, message
+    return re.search(r'rerun (\d+)', message)[1]
+
+
+def test_a_run_goes_on_after_a_hang_up_a_kill_and_a_closed_pipe(tmp_path):
+    user = Installation(tmp_path)
+    user.wrap_pw(HELD_PW)
+    (tmp_path / 'hold').touch()
+
+    command = start_and_hold(user, *RUN)
+    command.send_signal(signal.SIGHUP)
+    message = command.communicate(timeout=100)[1]
+    assert command.returncode == 1 and 'terminal was closed' in message
+    assert not jobs_of(user)
+
+    command = start_and_hold(user, 'rerun', rerun_name(message))
+    (lock,) = (tmp_path / '.aiida/scdm-runs').iterdir()
+    assert 'nscf: ' in user.scdm('status', lock.name).stdout
+    command.kill()
+    command.communicate()
+    assert jobs_of(user)
+    (record,) = user.report(lock.name)
+    assert record['state'] == 'failed' and 'was ended' in record['cause']
+    assert not jobs_of(user) and not lock.exists()
+
+    (tmp_path / 'hold').unlink()
+    command = start(user, 'rerun', record['pk'])
+    command.stdout.close()
+    message = command.stderr.read()
+    assert command.wait(timeout=100) == 1 and 'Broken pipe' in message
+
+    user.scdm('rerun', rerun_name(message), '--out', 'result')
+    assert json.loads((tmp_path / 'result/summary.json').read_text())['formula'] == 'Si2'
+    printed = user.python(
+        'print(sum(not node.is_terminated for node in QueryBuilder().append(ProcessNode).all(flat=True)))\n'
+        "for job in QueryBuilder().append(CalcJobNode, filters={'process_type': {'like': '%.pw'}}).all(flat=True):\n"
+        "    print(job.inputs.parameters['CONTROL']['calculation'])"
+    )
+    assert printed.split()[0] == '0' and printed.split().count('scf') == 1
+
+
+@pytest.mark.parametrize(
+    ('folder', 'size'), [('.aiida/scratch', '900k'), pytest.param('.aiida/repository', '750k', marks=pytest.mark.slow)]
+)
+def test_a_full_disk_ends_the_run_and_is_named(tmp_path, folder, size):
+    """The disk is a small one in memory, which only this test's processes see."""
+    user = Installation(tmp_path)
+    disk = tmp_path / folder
+    disk.mkdir()
+    private = ['unshare', '--map-root-user', '--mount', 'sh', '-c']
+    mount = f'mount -t tmpfs -o size={size} none {disk}'
+    if subprocess.run([*private, mount], capture_output=True).returncode:
+        pytest.skip('needs a mount namespace')
+    scdm = SCRIPTS / 'aiida-scdm'
+    script = f"""{mount}
+        {scdm} {shlex.join(map(str, RUN))} 2> message; echo "status $?"
+        mount -o remount,size=100m {disk}
+        {scdm} rerun $(grep -o 'rerun [0-9]*' message | tail -1 | cut -c7-) --out result"""
+    done = subprocess.run([*private, script], cwd=tmp_path, env=user.environment, capture_output=True, text=True)
+    message = (tmp_path / 'message').read_text()
+    assert 'status 1' in done.stdout and f'The disk of {disk}' in message, message
+    assert 'Traceback' not in message + done.stdout
+    assert (tmp_path / 'result/bands.npz').exists(), done.stdout + done.stderr
+
+
+def test_an_abandoned_run_frees_its_slot_and_a_live_one_does_not(profile):
+    from aiida import orm
+
+    from aiida_scdm.campaign.groups import WORKCHAINS, active_runs
+    from aiida_scdm.campaign.records import read_records
+    from aiida_scdm.launch.liveness import DRIVER, RunLock
+    from aiida_scdm.launch.results import FORMULA
+
+    group = orm.Group('slots').store()
+    names = ('live', 'dead', 'dead elsewhere', 'perhaps live elsewhere', 'of 0.1', 'of a script', 'of the daemon')
+    runs = {name: orm.WorkChainNode(label=name, process_type=WORKCHAINS[0]).store() for name in names}
+    for run in runs.values():
+        run.set_process_state('waiting')
+        group.add_nodes(run)
+    locks = [RunLock(runs[name]) for name in names[:4]]
+    for lock in locks[1:]:
+        lock.release()
+    for name in names[2:4]:
+        runs[name].base.extras.set(DRIVER, runs[name].base.extras.get(DRIVER) | {'host': 'another'})
+    os.utime(runs['dead elsewhere'].base.extras.get(DRIVER)['lock'], (0, 0))
+    for name in ('of 0.1', 'of the daemon'):
+        runs[name].base.extras.set(FORMULA, 'Si2')
+    runs['of the daemon'].set_checkpoint('some state')
+
+    abandoned = {'dead', 'dead elsewhere', 'of 0.1'}
+    assert active_runs(group) == [run.pk for name, run in runs.items() if name not in abandoned]
+    assert {record.name for record in read_records(group) if record.state == 'failed'} == abandoned
+    assert {name for name, run in runs.items() if run.is_killed and run.is_sealed} == abandoned
+
+
+def test_only_the_tracebacks_of_the_pw_parser_are_kept_off_stderr(capsys):
+    from aiida_scdm.cli.noise import without_parser_tracebacks
+
+    code = 'try:\n    float("{}")\nexcept ValueError:\n    traceback.print_exc()'
+    files = {'noise': '/lib/aiida_quantumespresso/parsers/parse_raw/pw.py', 'news': '/lib/other.py'}
+    with without_parser_tracebacks():
+        for word, file in files.items():
+            exec(compile(code.format(word), file, 'exec'), {'traceback': traceback})
+        print('a warning', file=sys.stderr)
+    printed = capsys.readouterr().err
+    assert printed.count('Traceback') == 1 and 'noise' not in printed and printed.endswith("'news'\na warning\n")
