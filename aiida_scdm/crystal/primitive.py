@@ -1,4 +1,8 @@
-"""The primitive cell, and exact symmetry for a cell that nearly has it. Neither turns the crystal."""
+"""The primitive cell, and exact symmetry for a cell that nearly has it. Neither turns the crystal.
+
+Cells are rows and positions are Cartesian, in Å. Atoms with different `types` are never equivalent. `symprec` is how
+far, in Å, an operation may leave an atom from its partner.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -13,43 +17,63 @@ from aiida_scdm.crystal.lattice import reduction_matrix
 from aiida_scdm.errors import InputError
 
 SYMMETRY_TOLERANCE = 1e-3  # Å: above the rounding of four decimals, below any distortion that is meant
+# Å: the noise that relaxations leave in databases. Beyond it begin real distortions, such as a ferroelectric's.
+_NOISE_LEVELS = (0.002, 0.005, 0.01, 0.02)
 # pw.x looks only for rotations with these Cartesian entries, and for translations that are simple fractions.
 _EXACT_ENTRIES = np.array([-1, -(0.75**0.5), -0.5, 0, 0.5, 0.75**0.5, 1])
 _DENOMINATOR = 12
+_LARGEST_TILT = 0.01  # radians; a crystal further than this from the Cartesian axes was turned on purpose
 
 
-def primitive_cell(cell: RealArray, positions: RealArray, types: IntArray) -> tuple[RealArray, RealArray, IntArray]:
+def primitive_cell(
+    cell: RealArray, positions: RealArray, types: IntArray, symprec: float = SYMMETRY_TOLERANCE
+) -> tuple[RealArray, RealArray, IntArray]:
     """Return the primitive cell with its Cartesian positions and types. A primitive cell comes back as it is."""
     basis = reduction_matrix(cell) @ cell
-    found = ask_spglib(spglib.standardize_cell, basis, positions, types, to_primitive=True, no_idealize=True)
-    if len(found[2]) == len(types):
+    primitive, fractional, primitive_types = ask_spglib(
+        spglib.standardize_cell, basis, positions, types, symprec, to_primitive=True, no_idealize=True
+    )
+    if len(primitive_types) == len(types):
         return cell, positions, types
-    return found[0], found[1] @ found[0], found[2]
+    return primitive, fractional @ primitive, primitive_types
 
 
-def symmetrize(cell: RealArray, positions: RealArray, types: IntArray) -> tuple[RealArray, RealArray, str]:
+def symmetrize(
+    cell: RealArray, positions: RealArray, types: IntArray, symprec: float = SYMMETRY_TOLERANCE
+) -> tuple[RealArray, RealArray, str]:
     """Return the cell and positions averaged over the operations that nearly hold, and the space group's name."""
     transform = reduction_matrix(cell)
     basis = transform @ cell
-    dataset = ask_spglib(spglib.get_symmetry_dataset, basis, positions, types)
+    dataset = ask_spglib(spglib.get_symmetry_dataset, basis, positions, types, symprec)
     fractional = positions @ np.linalg.inv(basis)
     rotations = dataset.rotations.swapaxes(1, 2)  # they act on rows: x -> x W + t
     turned = fractional @ rotations
-    # For each operation and atom, the nearest image of the atom that it lands on.
-    offsets = fractional - (turned + dataset.translations[:, None])[:, :, None]
-    offsets -= np.rint(offsets)
-    partners = np.linalg.norm(offsets @ basis, axis=-1).argmin(axis=-1)
-    targets = (
-        turned + dataset.translations[:, None] + np.take_along_axis(offsets, partners[..., None, None], 2)[:, :, 0]
-    )
+    targets = _nearest_atoms(turned + dataset.translations[:, None], fractional, basis)
 
     translations = (targets - turned).mean(axis=1)  # those that keep the centre of the atoms in place
     simple = np.rint(translations * _DENOMINATOR) / _DENOMINATOR
-    if np.linalg.norm((simple - translations) @ basis, axis=1).max() < SYMMETRY_TOLERANCE:
+    if np.linalg.norm((simple - translations) @ basis, axis=1).max() < symprec:
         translations = simple
     fractional = ((targets - translations[:, None]) @ np.linalg.inv(rotations)).mean(axis=0)
-    basis = _symmetric_basis(basis, rotations)
+    basis = _symmetric_basis(basis, rotations, symprec)
     return np.rint(np.linalg.inv(transform)) @ basis, fractional @ basis, dataset.international
+
+
+def nearly_held_symmetry(
+    cell: RealArray, positions: RealArray, types: IntArray, symprec: float = SYMMETRY_TOLERANCE
+) -> tuple[str, float] | None:
+    """Return the highest space group that noise may hide, and the `symprec` that finds it. None if there is none."""
+    basis = reduction_matrix(cell) @ cell
+    num_operations = len(ask_spglib(spglib.get_symmetry_dataset, basis, positions, types, symprec).rotations)
+    found = None
+    for looser in _NOISE_LEVELS:
+        if looser <= symprec:
+            continue
+        dataset = ask_spglib(spglib.get_symmetry_dataset, basis, positions, types, looser)
+        if len(dataset.rotations) > num_operations:
+            num_operations = len(dataset.rotations)
+            found = (dataset.international, looser)
+    return found
 
 
 def count_rotations(cell: RealArray, positions: RealArray, types: IntArray) -> int:
@@ -58,11 +82,19 @@ def count_rotations(cell: RealArray, positions: RealArray, types: IntArray) -> i
     return len(np.unique(np.concatenate([rotations, -rotations]), axis=0))
 
 
-def _symmetric_basis(basis: RealArray, rotations: IntArray) -> RealArray:
-    inverse = np.linalg.inv(basis)
-    cartesian = inverse @ rotations @ basis
+def _nearest_atoms(points: RealArray, atoms: RealArray, basis: RealArray) -> RealArray:
+    """Return the nearest image of an atom for each fractional point, with the shape (operation, atom, 3)."""
+    offsets = atoms - points[:, :, None]
+    offsets -= np.rint(offsets)
+    partners = np.linalg.norm(offsets @ basis, axis=-1).argmin(axis=-1)
+    return points + np.take_along_axis(offsets, partners[..., None, None], axis=2)[:, :, 0]
+
+
+def _symmetric_basis(basis: RealArray, rotations: IntArray, symprec: float) -> RealArray:
+    cartesian = np.linalg.inv(basis) @ rotations @ basis
     exact = _EXACT_ENTRIES[np.abs(cartesian[..., None] - _EXACT_ENTRIES).argmin(axis=-1)]
-    if np.abs(exact - cartesian).max() < SYMMETRY_TOLERANCE:
+    # An atom that is `symprec` out of place tilts a bond of 1 Å by as many radians.
+    if np.abs(exact - cartesian).max() < min(symprec, _LARGEST_TILT):
         return (np.linalg.inv(rotations) @ basis @ exact).mean(axis=0)
     # A crystal at any other angle: the pure strain that gives it the average metric.
     values, vectors = np.linalg.eigh((cartesian @ cartesian.swapaxes(1, 2)).mean(axis=0))
@@ -70,11 +102,17 @@ def _symmetric_basis(basis: RealArray, rotations: IntArray) -> RealArray:
 
 
 def ask_spglib(
-    function: Callable[..., Any], cell: RealArray, positions: RealArray, types: IntArray, **options: Any
+    function: Callable[..., Any],
+    cell: RealArray,
+    positions: RealArray,
+    types: IntArray,
+    symprec: float = SYMMETRY_TOLERANCE,
+    **options: Any,
 ) -> Any:
+    """Return what one of spglib's functions finds for a crystal, or raise an InputError."""
     # spglib is moving from returning None to raising, and warns of it at every call.
     with warnings.catch_warnings(action='ignore', category=DeprecationWarning), suppress(spglib.SpglibError):
-        result = function((cell, positions @ np.linalg.inv(cell), types), symprec=SYMMETRY_TOLERANCE, **options)
+        result = function((cell, positions @ np.linalg.inv(cell), types), symprec=symprec, **options)
         if result is not None:
             return result
     raise InputError('spglib cannot find the symmetry of this cell. Pass --keep-cell to use it as it is.')

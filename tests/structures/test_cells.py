@@ -1,14 +1,18 @@
 """Vacuum, meshes, paths, primitive cells and kinds."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
+import seekpath
 import spglib
+from ase import Atoms
 from ase.build import bulk, graphene, molecule, nanotube
 from scipy.spatial.transform import Rotation
 
+from aiida_scdm.crystal.crystal import Crystal
 from aiida_scdm.crystal.moments import along_common_axis, split_kinds, with_moments
 from aiida_scdm.crystal.primitive import primitive_cell, symmetrize
 from aiida_scdm.crystal.vacuum import vacuum_axes
@@ -153,3 +157,61 @@ def test_moments_make_kinds():
 def test_bad_moments(text, message):
     with pytest.raises(InputError, match=message):
         with_moments(read_structure(CRYSTALS / 'Si-tagged-atoms.in'), text)
+
+
+def special_points(cell, positions, types):
+    kpoints, labels = band_path(cell, positions, types)
+    return {name: kpoints[index] @ reciprocal_cell(cell) for index, name in labels}
+
+
+def sample_crystals():
+    yield from (read_structure(CRYSTALS / f'monoclinic-{number}.vasp') for number in (1, 2))
+    triclinic = Atoms('SiO', [(0, 0, 0), (0.9, 1.1, 1.3)], cell=[3.1, 3.7, 4.3, 71, 83, 104])
+    orthorhombic = Atoms('SiO', [(0, 0, 0), (0, 0, 2)], cell=[[0, 2, 2.6], [1.7, 0, 2.6], [1.7, 2, 0]])
+    for atoms in (*BULK, bulk('NaCl', 'rocksalt', 5.6), bulk('CsCl', 'cesiumchloride', 4.1), triclinic, orthorhombic):
+        yield Crystal(atoms.cell.array, atoms.positions, list(atoms.symbols), list(atoms.symbols))
+
+
+@pytest.mark.filterwarnings('ignore')
+@pytest.mark.parametrize('crystal', list(sample_crystals()), ids=lambda crystal: crystal.formula)
+def test_the_path_is_that_of_seekpath_in_a_turned_sheared_mirrored_or_doubled_cell(crystal):
+    types = np.unique(crystal.kinds, return_inverse=True)[1]
+    reference = seekpath.get_path((crystal.cell, crystal.positions @ np.linalg.inv(crystal.cell), types))
+    names = sorted({name for segment in reference['path'] for name in segment})
+    expected = np.array([reference['point_coords'][name] for name in names]) @ reference['reciprocal_primitive_lattice']
+    neighbours = (np.indices((5, 5, 5)).reshape(3, -1).T - 2) @ reciprocal_cell(crystal.cell)
+    rng = np.random.default_rng(0)
+    doubled = np.vstack([crystal.positions, crystal.positions + crystal.cell[0]])
+    for matrix, positions in (
+        (np.eye(3), crystal.positions),
+        (shear(rng), crystal.positions),
+        (-shear(rng), crystal.positions),
+        (np.diag([2, 1, 1]), doubled),
+    ):
+        turn = Rotation.random(rng=rng).as_matrix()
+        found = special_points(matrix @ crystal.cell @ turn, positions @ turn, np.resize(types, len(positions)))
+        points = np.array([found[name] for name in names]) @ turn.T
+        assert points @ points.T == pytest.approx(expected @ expected.T, abs=1e-8)
+        if reference['bravais_lattice'] != 'aP':  # each lies on the surface of the zone, but for Γ
+            nearest = np.sort(np.linalg.norm(points[:, None] - neighbours, axis=2), axis=1)[:, 1]
+            on_surface = np.isclose(nearest, np.linalg.norm(points, axis=1))
+            assert on_surface.tolist() == [name != 'GAMMA' for name in names]
+
+
+def test_symmetry_that_nearly_holds_is_named_and_symprec_uses_it(profile):
+    from aiida import orm
+
+    from aiida_scdm.launch.structures import prepare_structure, symmetry_notes, to_crystal, to_structure
+
+    exact = Crystal(SILICON.cell.array, SILICON.positions, ['Si'] * 2, ['Si'] * 2)
+    noise = np.array([[0, 0, 0], [0.004, 0.002, 0]])
+    noisy = replace(exact, positions=exact.positions + noise, cell=exact.cell * [1, 1, 1.001])
+    assert symmetry_notes(exact) == symmetry_notes(noisy, 0.02) == []
+    note = symmetry_notes(noisy)[0]
+    assert 'Fd-3m' in note and '--symprec 0.01:' in note
+    inputs = (to_structure(noisy), orm.List(noisy.kinds), orm.Bool(False))
+    tight = to_crystal(prepare_structure(*inputs))
+    assert dataset(tight.cell, tight.positions).number < 16
+    node = prepare_structure(*inputs, orm.Float(0.01))
+    assert node.creator.inputs.symprec == 0.01
+    assert dataset(to_crystal(node).cell, to_crystal(node).positions).number == 227
