@@ -6,6 +6,9 @@ from aiida_scdm.arrays import ComplexArray, RealArray
 
 _MAX_SWEEPS = 100
 _TOLERANCE = 1e-5  # of the sum's size
+_MAX_NEWTON_STEPS = 50  # a handful are needed
+_UNIT_TOLERANCE = 1e-10  # of the norm of a unit vector
+_LEAST_COSINE = 1e-4  # below it the rotation is an exchange, whose phase is noise
 
 
 def codiagonalize(matrices: ComplexArray, weights: RealArray, start: ComplexArray, count: int) -> ComplexArray:
@@ -38,14 +41,17 @@ def minimize_on_sphere(quadratic: RealArray, linear: RealArray) -> RealArray:
     inverse of that norm rises to it monotonically, and stays exact where χ is an eigenvalue of Q.
     """
     values, vectors = np.linalg.eigh(quadratic)
-    gaps, pull = values - values[0], -linear @ vectors / 2
-    shift = max((np.abs(pull) - gaps).max(), 1e-14 * (gaps[-1] + np.abs(pull).max()), 1e-100)  # Q's least less χ
-    for _ in range(50):
+    gaps = values - values[0]
+    pull = -linear @ vectors / 2
+    rounding = max(1e-14 * (gaps[-1] + np.abs(pull).max()), 1e-100)
+    shift = max((np.abs(pull) - gaps).max(), rounding)  # Q's least eigenvalue less χ
+    for _ in range(_MAX_NEWTON_STEPS):
         solution = pull / (gaps + shift)
-        if (norm := np.sqrt(solution @ solution)) < 1 + 1e-10:
+        norm = np.sqrt(solution @ solution)
+        if norm < 1 + _UNIT_TOLERANCE:
             break
         shift += (norm - 1) * norm**2 / (solution @ (solution / (gaps + shift)))
-    if norm < 1 - 1e-10:
+    if norm < 1 - _UNIT_TOLERANCE:
         solution[0] = np.copysign(np.sqrt(1 - solution[1:] @ solution[1:]), vectors[0, 0])
     return vectors @ solution / np.sqrt(solution @ solution)
 
@@ -56,9 +62,13 @@ def _best_rotation(block: ComplexArray, weights: RealArray, both: bool) -> Compl
     z = np.array([ii - jj, -(ij + ji), 1j * (ij - ji)]) / 2  # Eq. B8
     weighted = weights * z
     quadratic = (weighted @ z.conj().T).real
-    linear = np.zeros(3) if both else (weighted @ (ii + jj).conj()).real  # Eq. B7, with the whole sum conjugated
+    linear = np.zeros(3)
+    if not both:
+        linear = (weighted @ (ii + jj).conj()).real  # Eq. B7, with the whole sum conjugated
     x = minimize_on_sphere(quadratic, linear)
     cosine = np.sqrt(max(1 + x[0], 0) / 2)
-    sine = (x[1] + 1j * x[2]) / (2 * cosine) if cosine > 1e-4 else np.sqrt(1 - cosine**2)
+    sine = np.sqrt(1 - cosine**2)
+    if cosine > _LEAST_COSINE:
+        sine = (x[1] + 1j * x[2]) / (2 * cosine)
     givens = np.array([[cosine, sine], [-np.conj(sine), cosine]])
     return givens / np.hypot(cosine, abs(sine))

@@ -1,5 +1,6 @@
 """Optimized projection functions: the combinations of trial orbitals that localize best (Mustafa et al. 2015)."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,24 +19,31 @@ from aiida_scdm.kspace.mesh import mesh_kpoints
 from aiida_scdm.kspace.neighbours import Neighbours
 
 _TERMS = 64  # Fourier components kept of each matrix function of k: all of them on a 4×4×4 mesh
-_REFINEMENTS = 30
-_LEAST_SHARE = 0.03
+_REFINEMENTS = 30  # steps on the exact spread; the minimizer does the rest
+_REFINEMENT_TOLERANCE = 1e-4  # Å² in a step, for each function
+_LEAST_SHARE = 0.03  # of an orbital that a composition names
+_START_NOISE = 0.01  # mixes the first orbitals, whose symmetry could otherwise hold the rotations
+# The penalty draws the norm of each projected function to 1, so it depends on the norm of the orbitals: a few percent
+# of that move the spread by as much. Where it is unknown, these rms singular values of A(k) are tried.
+_TRIAL_NORMS = (0.9, 1.0, 1.1)
 
 
 @dataclass(frozen=True)
 class OptimizedProjections:
+    """The gauge (num_kpoints, num_bands, num_wann) of the best combinations of orbitals."""
+
     gauge: ComplexArray
     mixing: ComplexArray  # W, with the shape (num_orbitals, num_wann)
     labels: Sequence[str]  # of its rows; an image has its cell in brackets
-    lagrangian_spread: float  # of the paper's W, before the refinement
+    lagrangian_spread: float  # of the paper's W, before the refinement, in Å²
 
     def compositions(self) -> list[str]:
         """Return the main orbitals of each function, with their shares |W|²."""
-        return [
-            ' + '.join(f'{shares[n]:.0%} {self.labels[n]}' for n in np.argsort(-shares) if shares[n] >= least)
-            for shares in np.abs(self.mixing.T) ** 2
-            for least in [min(_LEAST_SHARE, shares.max())]
-        ]
+        return [self._composition(shares) for shares in np.abs(self.mixing.T) ** 2]
+
+    def _composition(self, shares: RealArray) -> str:
+        least = min(_LEAST_SHARE, shares.max())
+        return ' + '.join(f'{shares[n]:.0%} {self.labels[n]}' for n in np.argsort(-shares) if shares[n] >= least)
 
 
 def optimize_projections(
@@ -55,21 +63,34 @@ def optimize_projections(
     The k-points are `mesh_kpoints` plus `offset`. Entangled bands need a `subspace`: any gauge that spans it.
     """
     num_kpoints, num_bands, num_orbitals = orbitals.projections.shape
-    subspace = np.broadcast_to(np.eye(num_bands), (num_kpoints, num_bands, num_bands)) if subspace is None else subspace
-    if num_orbitals < (num_wann := subspace.shape[2]):
+    if subspace is None:
+        subspace = np.broadcast_to(np.eye(num_bands), (num_kpoints, num_bands, num_bands))
+    num_wann = subspace.shape[2]
+    if num_orbitals < num_wann:
         raise InputError(f'{num_orbitals} orbitals cannot give {num_wann} functions. Use fewer functions, or SCDM.')
+    kpoints = mesh_kpoints(mesh)
+    if offset is not None:
+        kpoints = kpoints + offset
     weights = (np.abs(dagger(subspace) @ orbitals.projections) ** 2).sum(axis=1).mean(axis=0)
-    extended = orbitals.with_bonded_images(cell, mesh_kpoints(mesh) + (0 if offset is None else offset), weights)
+    scales = [1.0]
+    if not orbitals.normalized:
+        rms_singular_value = np.sqrt(max(weights.sum() / num_wann, np.finfo(float).tiny))
+        scales = [norm / rms_singular_value for norm in _TRIAL_NORMS]
+        weights = weights / rms_singular_value**2
+    trials = [orbitals.with_bonded_images(cell, kpoints, weights)]
     # Images spoil the linearization of Eq. 30 where the functions are atom-like, so the home cell is tried alone too.
-    trials = [orbitals] if extended is orbitals else [extended, orbitals]
-    overlaps, results = rotate_overlaps(overlaps, subspace, neighbours), []
-    for trial in trials:
-        projections = dagger(subspace) @ trial.projections
+    if trials[0] is not orbitals:
+        trials.append(orbitals)
+
+    overlaps = rotate_overlaps(overlaps, subspace, neighbours)
+    results = []
+    for trial, scale in itertools.product(trials, scales):
+        projections = scale * (dagger(subspace) @ trial.projections)
         mixing = _lagrangian_minimum(overlaps, projections, neighbours, mesh, penalty)
         problem = MixingProblem(overlaps, projections, neighbours)
         results.append((problem.value(mixing), problem, mixing, trial))
     spread, problem, mixing, best = min(results, key=lambda result: result[0])
-    mixing, _, _ = minimize(problem, mixing, 1e-4 * num_wann, _REFINEMENTS)
+    mixing, _, _ = minimize(problem, mixing, _REFINEMENT_TOLERANCE * num_wann, _REFINEMENTS)
     gauge = subspace @ lowdin(dagger(subspace) @ best.projections @ mixing)
     return OptimizedProjections(gauge, mixing, best.labels, spread)
 
@@ -101,4 +122,4 @@ def _start(projections: ComplexArray) -> ComplexArray:
     _, num_wann, size = projections.shape
     chosen = select_columns(projections[0], np.ones(num_wann), num_wann)
     ordered = np.eye(size)[:, [*chosen, *np.setdiff1d(np.arange(size), chosen)]]
-    return polar(ordered + np.random.default_rng(0).normal(scale=0.01, size=(size, size)))
+    return polar(ordered + np.random.default_rng(0).normal(scale=_START_NOISE, size=(size, size)))

@@ -73,7 +73,7 @@ def _orbitals(inputs: SeednameInputs, projections: ComplexArray) -> Orbitals:
     if len(named) > max(win.select_projections, default=len(named)):
         named = [named[index] for index in win.select_projections]
     if len(named) == projections.shape[2]:
-        return Orbitals(projections, [name for name, _ in named], np.array([site for _, site in named]))
+        return Orbitals(projections, [name for name, _ in named], np.array([site for _, site in named]), False)
     # The file does not say where the orbitals are, so each goes to the atom nearest to the centre of its projection.
     sites = measure_spread(inputs.overlaps, projections, inputs.neighbours).centres
     labels = [f'orbital {index + 1}' for index in range(len(sites))]
@@ -81,7 +81,7 @@ def _orbitals(inputs: SeednameInputs, projections: ComplexArray) -> Orbitals:
         images = win.positions + nearest_translations(win.positions - sites[index], win.cell) @ win.cell
         atom = int(np.linalg.norm(images - sites[index], axis=1).argmin())
         sites[index], labels[index] = images[atom], f'{win.symbols[atom]}{atom + 1} {labels[index]}'
-    return Orbitals(projections, labels, sites)
+    return Orbitals(projections, labels, sites, False)
 
 
 def _scdm(inputs: SeednameInputs, options: SeednameOptions) -> Start:
