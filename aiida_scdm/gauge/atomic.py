@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from aiida_scdm.arrays import BoolArray, ComplexArray, RealArray
+from aiida_scdm.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from aiida_scdm.errors import SingularProjectionError
 from aiida_scdm.gauge.constraints import polar
-from aiida_scdm.gauge.scdm import lowdin
+from aiida_scdm.gauge.scdm import SINGULAR_BELOW, lowdin
 
 
 def projectability(projections: ComplexArray) -> RealArray:
@@ -28,14 +29,35 @@ def drop_by_projectability(
 
 def projected_gauge(projections: ComplexArray, outer: BoolArray | None = None) -> ComplexArray:
     """Return the gauge nearest to one trial orbital for each function, within the outer window."""
-    return lowdin(projections if outer is None else projections * outer[:, :, None])
+    if outer is not None:
+        projections = projections * outer[:, :, None]
+    return lowdin(projections)
+
+
+def completed_gauge(projections: ComplexArray, outer: BoolArray) -> tuple[ComplexArray, IntArray]:
+    """Return `projected_gauge`, completed as in Wannier90 where the projections lack rank, and those k-points.
+
+    Symmetry can hide a state from the orbitals at a few k-points, and the minimizer then finds it. An orbital that
+    adds nothing at any k-point is refused.
+    """
+    inside = projections * outer[:, :, None]
+    left, singular, right = np.linalg.svd(inside, full_matrices=False)
+    lacking = singular[:, -1] <= SINGULAR_BELOW * singular.max()
+    stacked = np.linalg.svd(inside.reshape(-1, inside.shape[2]), compute_uv=False)
+    if lacking.all() and stacked[-1] <= SINGULAR_BELOW * stacked[0]:
+        raise SingularProjectionError(
+            'The projection matrix is singular at every k-point: an orbital is repeated, or the bands in the outer '
+            'window hold none of it. Choose other projections, or widen the window.'
+        )
+    return left @ right, np.flatnonzero(lacking)
 
 
 def leading_subspace(projections: ComplexArray, outer: BoolArray, num_wann: int) -> ComplexArray:
     """Return the gauge of the `num_wann` combinations of the orbitals that the outer window holds best."""
     inside = projections * outer[:, :, None]
     stacked = inside.reshape(-1, inside.shape[2])
-    return polar(inside @ np.linalg.eigh(stacked.conj().T @ stacked)[1][:, -num_wann:])
+    combinations = np.linalg.eigh(stacked.conj().T @ stacked)[1]
+    return polar(inside @ combinations[:, -num_wann:])
 
 
 def _among_highest(projectabilities: RealArray, frozen: BoolArray, count: int) -> BoolArray:

@@ -7,7 +7,9 @@ import numpy as np
 from aiida_scdm.arrays import BoolArray, ComplexArray, dagger
 from aiida_scdm.errors import InputError
 
-_MAX_ITERATIONS = 8
+_MAX_ITERATIONS = 8  # of Newton-Schulz; what has not converged by then is diagonalized
+_NEARLY_ORTHONORMAL = 0.8  # the norm of X†X − 1 up to which Newton-Schulz converges safely
+_ROUNDING_ERRORS = 100  # for each function, in a norm that counts as exact
 
 
 @dataclass(frozen=True)
@@ -21,14 +23,18 @@ class Constraints:
     def checked(cls, shape: tuple[int, ...], frozen: BoolArray | None, outer: BoolArray | None) -> 'Constraints':
         """Return the constraints on a gauge of this shape, or say why no gauge can meet them."""
         num_wann = shape[2]
-        outer = np.ones(shape[:2], dtype=bool) if outer is None else outer
-        frozen = np.zeros(shape[:2], dtype=bool) if frozen is None else frozen
-        if (counts := frozen.sum(axis=1)).max() > num_wann:
+        if outer is None:
+            outer = np.ones(shape[:2], dtype=bool)
+        if frozen is None:
+            frozen = np.zeros(shape[:2], dtype=bool)
+        counts = frozen.sum(axis=1)
+        if counts.max() > num_wann:
             raise InputError(
                 f'The frozen window holds {counts.max()} states at k-point {counts.argmax() + 1}, more than the '
                 f'{num_wann} functions. Narrow the frozen window or use more functions.'
             )
-        if (counts := outer.sum(axis=1)).min() < num_wann:
+        counts = outer.sum(axis=1)
+        if counts.min() < num_wann:
             raise InputError(
                 f'The outer window holds {counts.min()} states at k-point {counts.argmin() + 1}, fewer than the '
                 f'{num_wann} functions. Widen the outer window, or use more bands or fewer functions.'
@@ -37,23 +43,38 @@ class Constraints:
             raise InputError('Some frozen states lie outside the outer window. Widen it, or narrow the frozen window.')
         return cls(frozen[:, :, None], (outer & ~frozen)[:, :, None])
 
+    @property
+    def outer(self) -> BoolArray:
+        """The states of the outer window."""
+        return self.frozen | self.free
+
     def project(self, gauge: ComplexArray) -> ComplexArray:
         """Return a nearby gauge that meets the constraints (Damle, Levitt & Lin 2019, Section 3.2).
 
         By their Proposition 3.1, the frozen rows are orthonormal and the other rows are orthogonal to them.
         """
-        inner, rest = _isometry(gauge * self.frozen), gauge * self.free
+        num_wann = gauge.shape[2]
+        inner = _isometry(gauge * self.frozen)
+        rest = gauge * self.free
         projected = _isometry(inner + rest - rest @ (dagger(inner) @ inner))
         # The iteration is slow where the gauge all but misses a frozen state, as symmetry can make it do.
         norms = (projected.real**2 + projected.imag**2).sum(axis=2, keepdims=True)
-        deficit = gauge.shape[2] - norms.sum(axis=(1, 2)) + ((1 - norms) * self.frozen).sum(axis=(1, 2))
-        if (slow := ~(np.abs(deficit) < 100 * gauge.shape[2] * np.finfo(gauge.dtype).eps)).any():
-            rest = rest[slow]
-            ranking = np.where(self.frozen, 1 + (np.abs(rest) ** 2).sum(axis=(1, 2)).max(), self.free - 1.0)[slow]
-            subspace = np.linalg.eigh(rest @ dagger(rest) + ranking * np.eye(gauge.shape[1]))[1]
-            subspace = subspace[:, :, -gauge.shape[2] :] * (self.frozen | self.free)[slow]
-            projected[slow] = subspace @ polar(dagger(subspace) @ gauge[slow])
+        deficit = num_wann - norms.sum(axis=(1, 2)) + ((1 - norms) * self.frozen).sum(axis=(1, 2))
+        exact = np.abs(deficit) < _ROUNDING_ERRORS * num_wann * np.finfo(gauge.dtype).eps
+        if not exact.all():
+            slow = ~exact
+            projected[slow] = Constraints(self.frozen[slow], self.free[slow])._project_by_eigenvectors(gauge[slow])
         return projected
+
+    def _project_by_eigenvectors(self, gauge: ComplexArray) -> ComplexArray:
+        """Take the frozen states, and then the free ones that the gauge holds best."""
+        _, num_bands, num_wann = gauge.shape
+        rest = gauge * self.free
+        above_all = 1 + (np.abs(rest) ** 2).sum(axis=(1, 2)).max()
+        ranking = np.where(self.frozen, above_all, self.free - 1.0)
+        eigenvectors = np.linalg.eigh(rest @ dagger(rest) + ranking * np.eye(num_bands))[1]
+        subspace = eigenvectors[:, :, -num_wann:] * self.outer
+        return subspace @ polar(dagger(subspace) @ gauge)
 
 
 class Complement:
@@ -65,7 +86,7 @@ class Complement:
         self._unfrozen = self._rest_dagger @ self._rest
 
     def project(self, change: ComplexArray) -> ComplexArray:
-        """`change` is zero but in the free rows."""
+        """Return that part of a change, which must be zero but in the free rows."""
         return (change - self._rest @ (self._rest_dagger @ change)) @ self._unfrozen
 
 
@@ -91,9 +112,11 @@ def orthonormalize(matrices: ComplexArray) -> ComplexArray:
     flat = error.reshape(len(error), -1)
     sizes = np.sqrt(np.vecdot(flat, flat).real)
     result = _newton_schulz(matrices, error)
-    if (far := sizes > 0.8).any():
+    far = sizes > _NEARLY_ORTHONORMAL
+    if far.any():
         result[far] = polar(matrices[far])
-    if (again := ~far & (sizes**3 > 3 * np.finfo(sizes.dtype).eps)).any():
+    again = ~far & (sizes > np.cbrt(3 * np.finfo(sizes.dtype).eps))  # a step leaves an error of third order
+    if again.any():
         result[again] = orthonormalize(result[again])
     return result
 
@@ -105,7 +128,8 @@ def _newton_schulz(matrices: ComplexArray, error: ComplexArray) -> ComplexArray:
 
 def _isometry(matrices: ComplexArray) -> ComplexArray:
     """Drive singular values from (0, 1] towards one, in place. Those that are zero stay so."""
-    active, current = np.arange(len(matrices)), matrices
+    active = np.arange(len(matrices))
+    current = matrices
     for _ in range(_MAX_ITERATIONS):
         error = dagger(current) @ current - np.eye(matrices.shape[2], dtype=matrices.dtype)
         improved = _newton_schulz(current, error)
@@ -114,5 +138,6 @@ def _isometry(matrices: ComplexArray) -> ComplexArray:
         matrices[active] = improved
         if not moving.any():
             break
-        active, current = active[moving], improved[moving]
+        active = active[moving]
+        current = improved[moving]
     return matrices

@@ -8,22 +8,29 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray
 
-_MEMORY = 6
-_MAX_BACKTRACKS = 8
-_CONVERGENCE_WINDOW = 3
+_MEMORY = 6  # steps that shape the Hessian; the preconditioner does most of the work
+_MAX_BACKTRACKS = 8  # each at least halves the step
+_CONVERGENCE_WINDOW = 3  # one small gain may be chance
+_SUFFICIENT_DECREASE = 1e-4  # of the gain that the slope promises (Armijo's condition)
+_SHRINK_LIMITS = (0.1, 0.5)  # of a step that went too far
+
+History = deque[tuple[RealArray, RealArray, float]]  # steps, the changes of the gradient, and their products
 
 
 class Problem(Protocol):
     """Tangent vectors are flat real arrays, in a frame that moves with the point, so they need no transport."""
 
-    def value(self, point: ComplexArray) -> float: ...
+    def value(self, point: ComplexArray) -> float:
+        """Return the value to minimize."""
 
     def gradient(self) -> RealArray:
         """Return the gradient at the point of the last `value`."""
 
-    def precondition(self, vector: RealArray) -> RealArray: ...
+    def precondition(self, vector: RealArray) -> RealArray:
+        """Apply an approximate inverse Hessian."""
 
-    def move(self, point: ComplexArray, step: RealArray) -> ComplexArray: ...
+    def move(self, point: ComplexArray, step: RealArray) -> ComplexArray:
+        """Return the point after a step."""
 
 
 def minimize(
@@ -34,13 +41,18 @@ def minimize(
     report: Callable[[float], None] | None = None,
 ) -> tuple[ComplexArray, int, bool]:
     """Return the last point, the number of steps, and whether each of the last three gained less than `tolerance`."""
-    point, last, steps, small = start, np.inf, 0, 0
+    point = start
+    previous = np.inf
+    steps = 0
+    small_steps = 0
     for steps, (point, value) in enumerate(_descend(problem, start)):
-        small, last = small + 1 if last - value < tolerance else 0, value
+        small_steps = small_steps + 1 if previous - value < tolerance else 0
+        previous = value
         if report and steps:
             report(value)
-        if small == _CONVERGENCE_WINDOW or steps >= max_steps:
-            return point, steps, small == _CONVERGENCE_WINDOW
+        converged = small_steps == _CONVERGENCE_WINDOW
+        if converged or steps >= max_steps:
+            return point, steps, converged
     return point, steps, True
 
 
@@ -49,32 +61,43 @@ def _descend(problem: Problem, point: ComplexArray) -> Iterator[tuple[ComplexArr
     value = problem.value(point)
     yield point, value
     gradient = problem.gradient()
-    history: deque[tuple[RealArray, RealArray, float]] = deque(maxlen=_MEMORY)
+    history: History = deque(maxlen=_MEMORY)
     while True:
         step = _direction(problem, gradient, history)
         for _ in range(_MAX_BACKTRACKS):
             slope = float(gradient @ step)
             trial = problem.move(point, step)
             change = problem.value(trial) - value
-            if change < min(1e-4 * slope, 0):
+            if change < min(_SUFFICIENT_DECREASE * slope, 0):
                 break
-            # The minimum of the parabola through what is known.
-            step *= min(max(-slope / (2 * (change - slope)), 0.1), 0.5) if change > slope else 0.5
+            step *= _shrink_factor(slope, change)
         else:
             if not history:
                 return
             history.clear()
             continue
-        point, value = trial, value + change
+        point = trial
+        value += change
         yield point, value
-        previous, gradient = gradient, problem.gradient()
+        previous = gradient
+        gradient = problem.gradient()
         difference = gradient - previous
-        if (curvature := float(step @ difference)) > 0:
+        curvature = float(step @ difference)
+        if curvature > 0:
             history.append((step, difference, curvature))
 
 
-def _direction(problem: Problem, gradient: RealArray, history: deque[tuple[RealArray, RealArray, float]]) -> RealArray:
-    direction, factors = -gradient, []
+def _shrink_factor(slope: float, change: float) -> float:
+    """Return the minimum of the parabola through what is known, as a share of the step."""
+    least, most = _SHRINK_LIMITS
+    if change > slope:
+        return min(max(-slope / (2 * (change - slope)), least), most)
+    return most
+
+
+def _direction(problem: Problem, gradient: RealArray, history: History) -> RealArray:
+    direction = -gradient
+    factors = []
     for step, difference, curvature in reversed(history):
         factors.append(float(step @ direction) / curvature)
         direction -= factors[-1] * difference

@@ -12,7 +12,7 @@ from aiida_scdm.errors import InputError
 from aiida_scdm.kspace.mesh import mesh_addresses
 
 MAX_GRID_VALUES = 500_000_000  # of all functions together
-_BATCH = 16
+_BATCH = 16  # k-points in one matrix product
 
 
 @dataclass(frozen=True)
@@ -54,18 +54,22 @@ def functions_on_grids(
     """
     iterator = iter(states)
     first = next(iterator)
-    iterator, shape, cells = itertools.chain([first], iterator), first[1].shape, mesh_addresses(supercell)
+    iterator = itertools.chain([first], iterator)
+    shape = first[1].shape
+    cells = mesh_addresses(supercell)
     if math.prod(shape) * len(cells) > MAX_GRID_VALUES:
         raise InputError('The functions would not fit in memory. Plot fewer of them, or use a smaller supercell.')
     grid = np.array(shape[2:])
     corners = np.rint((centres @ np.linalg.inv(cell) - np.array(supercell) / 2) * grid).astype(int)
-    sums, num_kpoints = np.zeros((len(centres), len(cells), math.prod(shape[1:])), np.complex64), 0
-    while batch := list(itertools.islice(iterator, _BATCH)):
+    sums = np.zeros((len(centres), len(cells), math.prod(shape[1:])), np.complex64)
+    num_kpoints = 0
+    for batch in iter(lambda: list(itertools.islice(iterator, _BATCH)), []):
         num_kpoints += len(batch)
         phases = np.exp(2j * np.pi * cells @ np.array([kpoint for kpoint, _ in batch]).T).astype(np.complex64)
         for index, corner in enumerate(corners):
             sums[index] += phases @ np.array([_in_first_cell(k, parts[index], corner) for k, parts in batch])
-    steps, functions = cell / grid[:, None], []
+    steps = cell / grid[:, None]
+    functions = []
     for values, corner, centre in zip(sums, corners, centres, strict=True):
         boxed = values.reshape(*supercell, *shape[1:]).transpose(3, 0, 4, 1, 5, 2, 6).reshape(-1, *grid * supercell)
         real, share = _made_real(boxed / (num_kpoints * math.sqrt(abs(np.linalg.det(cell)))))
@@ -84,6 +88,7 @@ def _in_first_cell(kpoint: RealArray, periodic: ComplexArray, corner: RealArray)
 
 
 def _made_real(values: ComplexArray) -> tuple[RealArray, float]:
+    """Return the most real form of a function, or a spinor's modulus, and the share of the norm that is left out."""
     if len(values) == 2:
         return np.linalg.norm(values, axis=0), 0.0
     turned = values[0] * np.exp(-0.5j * np.angle((values**2).sum()))

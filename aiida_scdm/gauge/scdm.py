@@ -7,13 +7,13 @@ from aiida_scdm.errors import InputError, SingularProjectionError
 
 # Below this ratio of singular values, the noise of the wavefunctions decides the gauge.
 SINGULAR_BELOW = 1e-6
-_ROUNDING = 1e-14
-_TIE = 1e-5
-_SHORTLIST = 4096
+_ROUNDING = 1e-14  # a ratio of singular values that is zero, whatever the weights
+_TIE = 1e-5  # columns whose norms differ by less are equal by symmetry
+_SHORTLIST = 4096  # columns that are updated after each pivot; they fit in the cache
 
 
 def lowdin(projections: ComplexArray, expected: RealArray | float = 1.0) -> ComplexArray:
-    """Return the nearest gauge, U = A (A†A)^(-1/2) (Damle & Lin 2018, Eq. 19).
+    """Return the nearest gauge, U = A (A†A)^(-1/2) (Damle & Lin 2018, Eq. 19), or refuse projections that lack rank.
 
     Both have the shape (num_kpoints, num_bands, num_wann). `expected` is how small the last singular value may
     be, relative to the largest, through a window's weights alone.
@@ -27,9 +27,9 @@ def lowdin(projections: ComplexArray, expected: RealArray | float = 1.0) -> Comp
     if margins.min() < 1:
         raise SingularProjectionError(
             f'The projection matrix is singular at k-point {margins.argmin() + 1} (smallest singular value '
-            f'{ratios[margins.argmin()]:.1e} of the largest). The window holds fewer than {num_wann} states there, or '
-            'the bands are topologically obstructed. Widen the window, change the number of functions, or use HT for '
-            'the bands.'
+            f'{ratios[margins.argmin()]:.1e} of the largest). The start misses one of {num_wann} states there: by '
+            'symmetry, because the window is too narrow, or because the bands are topologically obstructed. Widen the '
+            'window, change the number of functions, or use HT for the bands.'
         )
     return left @ right
 
@@ -77,5 +77,6 @@ def scdm_gauge(columns: ComplexArray, weights: RealArray) -> ComplexArray:
 
     `columns` has the shape (num_kpoints, num_bands, num_wann), and `weights` holds f(E_nk).
     """
-    last = np.sort(weights, axis=1)[:, -min(columns.shape[1:])]
-    return lowdin(weights[:, :, None] * columns.conj(), last / max(weights.max(), np.finfo(float).tiny))
+    last_needed = np.sort(weights, axis=1)[:, -min(columns.shape[1:])]
+    largest = max(weights.max(), np.finfo(float).tiny)
+    return lowdin(weights[:, :, None] * columns.conj(), last_needed / largest)

@@ -8,7 +8,8 @@ from aiida_scdm.arrays import ComplexArray, Mesh, RealArray, dagger
 from aiida_scdm.crystal.lattice import nearest_translations
 from aiida_scdm.kspace.neighbours import Neighbours
 
-_ELEMENTS_IN_CACHE = 50_000
+_ELEMENTS_IN_CACHE = 50_000  # k-points are taken in batches of this size, so that a product is used while it is hot
+_LEAST_MODULUS = 1e-12  # of |N_nn|², which the gradient divides by
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class SpreadFunctional:
     """Ω(U) in the precision of the overlaps. The other methods refer to the gauge of the last call."""
 
     def __init__(self, overlaps: ComplexArray, neighbours: Neighbours, num_wann: int) -> None:
-        self.overlaps, self.neighbours = overlaps, neighbours
+        self.overlaps = overlaps
+        self.neighbours = neighbours
         self._basis = _shortest_basis(neighbours.vectors)
         self._dual = np.linalg.inv(neighbours.vectors[self._basis])
         # (M(k,b) U(k+b))ᵀ: with the bands last, each sum over them runs through adjacent memory.
@@ -33,7 +35,8 @@ class SpreadFunctional:
         self._diagonal = np.empty(self._moved.shape[:3], overlaps.dtype)  # N_nn(k,b)
 
     def __call__(self, gauge: ComplexArray) -> float:
-        vectors, weights = self.neighbours.vectors, self.neighbours.weights
+        vectors = self.neighbours.vectors
+        weights = self.neighbours.weights
         self._rows = np.ascontiguousarray(gauge.mT, dtype=self.overlaps.dtype)
         size = max(1, _ELEMENTS_IN_CACHE // self._moved[0].size)
         for start in range(0, len(gauge), size):
@@ -53,10 +56,11 @@ class SpreadFunctional:
     def gradient(self) -> ComplexArray:
         """Return G with dΩ = Re Σ conj(G) dU (Damle, Levitt & Lin 2019, Appendix A, with the missing w_b)."""
         scale = (-4 / len(self._rows) * self.neighbours.weights[:, None]).astype(self._phases.dtype)
-        factors = scale * (1 + 1j * (self._phases / np.maximum(self._moduli, 1e-12))) * self._diagonal.conj()
+        factors = scale * (1 + 1j * (self._phases / np.maximum(self._moduli, _LEAST_MODULUS))) * self._diagonal.conj()
         return (np.ascontiguousarray(factors.mT)[:, :, None] @ self._moved.swapaxes(1, 2))[:, :, 0].mT
 
     def spread(self) -> Spread:
+        """Return the centres and the spreads, with Ω_I."""
         rotated = self._moved.reshape(len(self._rows), -1, self._rows.shape[2]) @ dagger(self._rows)
         invariant = invariant_spread(rotated.reshape(*self._diagonal.shape, -1), self.neighbours)
         return Spread(self._gathered_centres(), self.spreads, float(self.spreads.sum()), invariant)
@@ -107,7 +111,8 @@ def position_matrices(rotated: ComplexArray, neighbours: Neighbours, centres: Re
 
     Its Fourier transform is <0m|r|Rn>. The diagonal follows Eq. 31, so that it gives the centres.
     """
-    stencil, diagonal = neighbours.weights[:, None] * neighbours.vectors, np.arange(len(centres))
+    stencil = neighbours.weights[:, None] * neighbours.vectors
+    diagonal = np.arange(len(centres))
     matrices = 1j * np.tensordot(rotated, stencil, axes=(1, 0))
     phases = np.angle(rotated[:, :, diagonal, diagonal] * np.exp(1j * neighbours.vectors @ centres.T))
     matrices[:, diagonal, diagonal] = centres - phases.mT @ stencil

@@ -1,0 +1,191 @@
+"""Two localizers that are held to Wannier90's result: one ends there, and the other ends no higher."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aiida_scdm.arrays import BoolArray, ComplexArray, Mesh, dagger
+from aiida_scdm.gauge.constraints import Constraints, polar
+from aiida_scdm.gauge.saddles import PLATEAU
+from aiida_scdm.gauge.spread import measure_spread, rotate_overlaps
+from aiida_scdm.gauge.two_step import smoothest_subspace
+from aiida_scdm.gauge.variational import Localization, Progress, minimize_spread, numbered, renumbered
+from aiida_scdm.gauge.wannier90_iterations import Schedule, conjugate_gradients, subspace_iteration
+from aiida_scdm.kspace.neighbours import Neighbours
+
+_SETTLED_STEPS = 3  # an iteration that runs out of steps has converged if this many were on a plateau
+_SAME_SPREAD = 1e-7  # Å², below the last digit that is printed
+
+# The work of a step is the number of elements in all M(k,b), and this many more for handling each matrix.
+_WORK_OF_A_MATRIX = 100
+# Wannier90 chooses its valley in the first steps, where it exchanges states. L-BFGS can go on from there.
+_FIRST_STEPS = 20
+_SHORT_WORK = 1e7  # about a tenth of a second
+# Noise can carry it off a saddle point hundreds of steps later. That matters only if we stay on ours.
+_LONG_WORK = 2e8
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """The end of one of Wannier90's two iterations."""
+
+    gauge: ComplexArray
+    steps: int
+    converged: bool
+    cut_short: bool  # Wannier90 would have gone on
+
+
+def follow_wannier90(
+    overlaps: ComplexArray,
+    start: ComplexArray,
+    neighbours: Neighbours,
+    mesh: Mesh,
+    schedule: Schedule,
+    *,
+    frozen: BoolArray | None = None,
+    outer: BoolArray | None = None,
+    projections: ComplexArray | None = None,
+    progress: Progress | None = None,
+    exact_steps: int | None = None,
+) -> Localization:
+    """Take the steps that `wannier90.x` takes with this schedule: first for the subspace, then for the gauge in it.
+
+    The other arguments are those of `minimize_in_two_steps`. With `exact_steps`, L-BFGS ends an iteration that has
+    more steps than that, which is much faster.
+    """
+    overlaps = overlaps.astype(complex, copy=False)
+    constraints = Constraints.checked(start.shape, frozen, outer)
+    subspace = constraints.project(start.astype(complex))
+    initial_spread = measure_spread(overlaps, subspace, neighbours).total
+    report = numbered(progress)
+    _, num_bands, num_wann = start.shape
+    plateau = PLATEAU * num_wann
+    if projections is None:
+        projections = start
+
+    first = _Stage(subspace, 0, converged=True, cut_short=False)
+    if num_bands > num_wann:
+        iteration = subspace_iteration(overlaps, subspace, neighbours, constraints, schedule.dis_mix_ratio)
+        stop = _Stop(schedule.dis_num_iter, schedule.dis_conv_tol, schedule.dis_conv_window, relative=True)
+        first = _run(iteration, stop, exact_steps, plateau, report)
+    subspace = first.gauge
+    if first.cut_short:
+        steps_left = schedule.dis_num_iter - first.steps
+        subspace = smoothest_subspace(overlaps, subspace, neighbours, frozen, outer, plateau, steps_left).gauge
+
+    rotated = rotate_overlaps(overlaps, subspace, neighbours)
+    iteration = conjugate_gradients(rotated, polar(dagger(subspace) @ projections), neighbours, schedule)
+    stop = _Stop(schedule.num_iter, schedule.conv_tol, schedule.conv_window, relative=False)
+    second = _run(iteration, stop, exact_steps, plateau, report)
+    rotation = second.gauge
+    if second.cut_short:
+        rotation = minimize_spread(rotated, rotation, neighbours, mesh, tolerance=plateau, leave_saddles=False).gauge
+
+    gauge = constraints.project(subspace @ rotation)
+    spread = measure_spread(overlaps, gauge, neighbours)
+    return Localization(gauge, spread, initial_spread, first.steps + second.steps, first.converged and second.converged)
+
+
+def minimize_below_wannier90(
+    overlaps: ComplexArray,
+    start: ComplexArray,
+    neighbours: Neighbours,
+    mesh: Mesh,
+    schedule: Schedule,
+    *,
+    frozen: BoolArray | None = None,
+    outer: BoolArray | None = None,
+    projections: ComplexArray | None = None,
+    progress: Progress | None = None,
+    tolerance: float = 1e-10,
+    max_steps: int = 2000,
+    leave_saddles: bool = True,
+    spinors: bool = False,
+) -> Localization:
+    """Run `minimize_spread`, whose arguments these are. If Wannier90 would end lower, go on from its end instead.
+
+    So the functions of the start are given up only where Wannier90 gives them up too.
+    """
+    progress = renumbered(progress)
+
+    def descend(gauge: ComplexArray) -> Localization:
+        return minimize_spread(
+            overlaps,
+            gauge,
+            neighbours,
+            mesh,
+            frozen=frozen,
+            outer=outer,
+            tolerance=tolerance,
+            max_steps=max_steps,
+            progress=progress,
+            leave_saddles=leave_saddles,
+            spinors=spinors,
+        )
+
+    direct = descend(start)
+    if not direct.converged:
+        return direct
+    rival = follow_wannier90(
+        overlaps,
+        start,
+        neighbours,
+        mesh,
+        schedule,
+        frozen=frozen,
+        outer=outer,
+        projections=projections,
+        exact_steps=_affordable_steps(overlaps, leave_saddles),
+    )
+    if direct.spread.total <= rival.spread.total + max(_SAME_SPREAD, tolerance):
+        return direct
+    second = descend(rival.gauge)
+    iterations = direct.iterations + second.iterations
+    return replace(second, initial_spread=direct.initial_spread, iterations=iterations)
+
+
+def _affordable_steps(overlaps: ComplexArray, leave_saddles: bool) -> int:
+    num_kpoints, num_neighbours, num_bands, _ = overlaps.shape
+    work_of_a_step = num_kpoints * num_neighbours * (num_bands**2 + _WORK_OF_A_MATRIX)
+    work = _SHORT_WORK if leave_saddles else _LONG_WORK
+    return max(_FIRST_STEPS, int(work / work_of_a_step))
+
+
+@dataclass(frozen=True)
+class _Stop:
+    """Wannier90 stops after `max_steps`, or once `window` steps in a row change the value by less than `tolerance`."""
+
+    max_steps: int
+    tolerance: float
+    window: int  # 0: never
+    relative: bool
+
+
+def _run(
+    iteration: Iterator[tuple[ComplexArray, float]],
+    stop: _Stop,
+    exact_steps: int | None,
+    plateau: float,
+    report: Callable[[float], None],
+) -> _Stage:
+    gauge, previous = next(iteration)
+    changes: deque[float] = deque(maxlen=_SETTLED_STEPS)
+    steps = 0
+    small_steps = 0
+    for gauge, value in itertools.islice(iteration, stop.max_steps):
+        steps += 1
+        report(value)
+        changes.append(abs(value - previous))
+        previous = value
+        tolerance = stop.tolerance
+        if stop.relative:
+            tolerance *= abs(value)
+        small_steps = small_steps + 1 if changes[-1] < tolerance else 0
+        if 0 < stop.window <= small_steps:
+            return _Stage(gauge, steps, converged=True, cut_short=False)
+        if steps == exact_steps and steps < stop.max_steps:
+            return _Stage(gauge, steps, converged=False, cut_short=True)
+    return _Stage(gauge, steps, converged=bool(np.all(np.array(changes) < plateau)), cut_short=False)

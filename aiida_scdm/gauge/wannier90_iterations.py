@@ -1,0 +1,121 @@
+"""The two iterations of Wannier90, step for step.
+
+The spread has many stationary points, and the path decides at which one a minimizer ends. These iterations are slower
+than L-BFGS, but they take Wannier90's path, so they end where it does.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, dagger
+from aiida_scdm.gauge.constraints import Constraints
+from aiida_scdm.gauge.spread import SpreadFunctional, invariant_spread
+from aiida_scdm.kspace.neighbours import Neighbours
+
+# A gradient whose square grew by more than this shows that the last direction is of no use.
+_LARGEST_CONJUGATE_FACTOR = 3.0
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The keywords of a `.win` file that steer Wannier90's iterations, with its defaults."""
+
+    dis_num_iter: int = 200
+    dis_mix_ratio: float = 0.5
+    dis_conv_tol: float = 1e-10  # relative change of Ω_I in a step
+    dis_conv_window: int = 3
+    num_iter: int = 100
+    num_cg_steps: int = 5
+    trial_step: float = 2.0
+    fixed_step: float | None = None
+    conv_tol: float = 1e-10  # Å² in a step
+    conv_window: int = 0  # with 0, all of `num_iter` are taken
+
+
+def subspace_iteration(
+    overlaps: ComplexArray, gauge: ComplexArray, neighbours: Neighbours, constraints: Constraints, mix_ratio: float
+) -> Iterator[tuple[ComplexArray, float]]:
+    """Yield the start and then each new subspace, with Ω_I in Å² (Souza, Marzari & Vanderbilt 2001, Eqs. 19 to 21).
+
+    A step takes the frozen states and the leading eigenvectors of Z = Σ_b w_b P(k+b). Unlike descent, it can
+    exchange a state for one of another symmetry.
+    """
+    num_kpoints, num_bands, num_wann = gauge.shape
+    weights = np.repeat(neighbours.weights, num_wann).astype(gauge.real.dtype)
+    free_pairs = constraints.free & constraints.free.mT
+    # On the diagonal of Z, these put the frozen states above its spectrum and those outside the window below it.
+    beyond = 2 * np.abs(neighbours.weights).sum()
+    ranking = np.select([constraints.frozen, constraints.free], [beyond, 0], -beyond) * np.eye(num_bands)
+    ranking = ranking.astype(weights.dtype)
+    mixed = None
+    while True:
+        moved = overlaps @ gauge[neighbours.indices]
+        yield gauge, invariant_spread(dagger(gauge)[:, None] @ moved, neighbours)
+        side_by_side = moved.swapaxes(1, 2).reshape(num_kpoints, num_bands, -1)
+        latest = (side_by_side * weights) @ dagger(side_by_side) * free_pairs
+        if mixed is None:
+            mixed = latest
+        mixed = mix_ratio * latest + (1 - mix_ratio) * mixed
+        eigenvectors = np.linalg.eigh(mixed + ranking)[1]
+        gauge = eigenvectors[:, :, -num_wann:] * constraints.outer
+
+
+def conjugate_gradients(
+    overlaps: ComplexArray, gauge: ComplexArray, neighbours: Neighbours, schedule: Schedule
+) -> Iterator[tuple[ComplexArray, float]]:
+    """Yield the unitary start and then each new gauge, with the spread in Å² (Mostofi et al. 2008, Section 3).
+
+    The directions are those of Fletcher and Reeves. A step goes to the minimum of the parabola through one trial
+    step, and is taken even if the spread rises.
+    """
+    functional = SpreadFunctional(overlaps, neighbours, gauge.shape[2])
+    unit = 1 / (4 * neighbours.weights.sum())  # of the lengths of steps (Marzari & Vanderbilt 1997, Eq. 57)
+    direction = np.zeros_like(gauge)
+    last_norm = 0.0
+    num_conjugate = 0
+    while True:
+        spread = functional(gauge)
+        yield gauge, spread
+        mixing = dagger(gauge) @ functional.gradient()
+        downhill = (dagger(mixing) - mixing) / 2
+        norm = np.vdot(downhill, downhill).real
+
+        conjugate = False
+        if num_conjugate < schedule.num_cg_steps and 0 < norm <= _LARGEST_CONJUGATE_FACTOR * last_norm:
+            direction = downhill + norm / last_norm * direction
+            conjugate = np.vdot(downhill, direction).real >= 0
+        if conjugate:
+            num_conjugate += 1
+        else:
+            direction = downhill
+            num_conjugate = 0
+        last_norm = norm
+
+        line = _Geodesic(gauge, unit * direction)
+        length = schedule.fixed_step
+        if length is None:
+            slope = -unit * np.vdot(downhill, direction).real
+            change = functional(line.at(schedule.trial_step)) - spread
+            length = _parabola_minimum(slope, schedule.trial_step, change, spread)
+        gauge = line.at(length)
+
+
+class _Geodesic:
+    """The gauges U exp(t A), for an anti-Hermitian A."""
+
+    def __init__(self, gauge: ComplexArray, generator: ComplexArray) -> None:
+        self._angles, self._axes = np.linalg.eigh(1j * generator)
+        self._turned = gauge @ self._axes
+
+    def at(self, length: float) -> ComplexArray:
+        return (self._turned * np.exp(-1j * length * self._angles)[:, None]) @ dagger(self._axes)
+
+
+def _parabola_minimum(slope: float, trial_step: float, change: float, spread: float) -> float:
+    """Return the step to the minimum, or the trial step if the parabola has none above the rounding error."""
+    bend = change - slope * trial_step
+    if bend <= np.finfo(float).eps * spread:
+        return trial_step
+    return -slope * trial_step**2 / (2 * bend)
