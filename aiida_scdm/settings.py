@@ -3,18 +3,23 @@
 import difflib
 import math
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from aiida_scdm.errors import InputError
+from aiida_scdm.methods import LOCALIZERS, STARTS
 
 _SIGNED = ('num_excluded', 'mu', 'frozen_min', 'frozen_max', 'frozen_projectability')  # other numbers are positive
+_TABLES: dict[str, Mapping[str, Any]] = {'method': STARTS, 'localizer': LOCALIZERS}
+_TYPE_NAMES = {int: 'a whole number', float: 'a finite number', bool: 'true or false', str: 'text'}
+# These act on HT's bands too. All others concern the Wannier functions alone.
+_HT_SETTINGS = ('route', 'kpoints_distance', 'symmetry', 'num_bands', 'num_excluded', 'tolerance', 'validate')
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The `parameters` input of the workchains. Energies are in eV, on pw.x's own scale."""
+    """The arguments of `wannierize`, and the `parameters` input of the workchains. Energies are pw.x's, in eV."""
 
     route: Literal['native', 'standard'] = 'native'
     kpoints_distance: float = 0.2  # 1/Å, with 2π
@@ -23,7 +28,7 @@ class Settings:
     num_excluded: int | None = None  # the lowest bands, left out
     num_wann: int | None = None
     valence_only: bool = False
-    method: Literal['scdm', 'opf', 'atomic'] = 'scdm'
+    method: str = 'scdm'  # a name in `STARTS`
     opf_lambda: float = 1.0
     window: Literal['isolated', 'erfc', 'gaussian'] | None = None
     mu: float | None = None
@@ -31,7 +36,7 @@ class Settings:
     frozen_min: float | None = None
     frozen_max: float | None = None
     frozen_projectability: float | None = None  # freeze the states above this projectability too
-    localizer: Literal['variational', 'two-step', 'wannier90', 'none'] | None = None  # None: the route's own
+    localizer: str | None = None  # a name in `LOCALIZERS`, or None for that of the route
     max_steps: int = 2000  # of the minimizer
     convergence: float | None = None  # change of the spread in a step, Å²
     tolerance: float = 3.0  # η₂ of the `wannier` bands in meV; `tight_binding` may be off by twice as much
@@ -41,6 +46,7 @@ class Settings:
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> 'Settings':
+        """Return the settings with these values, or say which name is unknown."""
         names = [field.name for field in fields(cls)]
         for name in values:
             if name not in names:
@@ -50,13 +56,50 @@ class Settings:
 
     @property
     def chosen_localizer(self) -> str:
-        return self.localizer or ('wannier90' if self.route == 'standard' else 'variational')
+        """The name of the localizer that runs."""
+        if self.localizer:
+            return self.localizer
+        if self.route == 'standard':
+            return 'wannier90'
+        return 'variational'
+
+    @property
+    def is_isolated(self) -> bool:
+        """Whether the model has as many functions as bands."""
+        return self.valence_only or self.window == 'isolated'
+
+    def idle_settings(self, ht_only: bool = False) -> dict[str, str]:
+        """Return, for each setting that is given but cannot take effect beside the others, the reason."""
+        reasons = {}
+        if self.method != 'opf':
+            reasons['opf_lambda'] = 'the `method` is not opf'
+        if self.is_isolated:
+            frozen = ('frozen_min', 'frozen_max', 'frozen_projectability')
+            reasons |= dict.fromkeys(frozen, 'an isolated set of bands is kept whole')
+        if self.localizer == 'none':
+            reasons |= dict.fromkeys(('max_steps', 'convergence'), 'the `localizer` is none')
+        if ht_only:
+            of_functions = [field.name for field in fields(self) if field.name not in _HT_SETTINGS]
+            reasons |= dict.fromkeys(of_functions, 'HT alone makes no Wannier functions')
+        return {name: reason for name, reason in reasons.items() if self.is_given(name)}
+
+    def is_given(self, name: str) -> bool:
+        """Say whether a setting differs from its default."""
+        return bool(getattr(self, name) != getattr(type(self), name))
+
+    def refuse_idle(self, names: Iterable[str], ht_only: bool = False) -> None:
+        """Refuse any of these settings that cannot take effect. A rerun names only those that it changes."""
+        idle = self.idle_settings(ht_only)
+        for name in names:
+            if name in idle:
+                raise InputError(f'`{name}` would have no effect, since {idle[name]}. Leave it out.')
 
     def __post_init__(self) -> None:
-        for name, annotation in typing.get_type_hints(type(self)).items():
+        for name, annotation in _ANNOTATIONS.items():
             value = getattr(self, name)
-            if not _has_type(value, annotation):
-                raise InputError(f'`{name}` cannot be {value!r}. Give {_describe(annotation)}.')
+            allowed = choices(name)
+            if not _has_type(value, annotation) or (allowed and value is not None and value not in allowed):
+                raise InputError(f'`{name}` cannot be {value!r}. Give {_describe(name)}.')
             if name not in _SIGNED and type(value) in (int, float) and value <= 0:
                 raise InputError(f'`{name}` is {value}. Give a positive number.')
         self._check_combinations()
@@ -77,7 +120,7 @@ class Settings:
             raise InputError('A Gaussian window cannot be fitted. Give `mu`, `sigma` and `num_wann` with it.')
         if self.valence_only and self.window not in (None, 'isolated'):
             raise InputError('The valence bands are an isolated set. Leave out `window` or `valence_only`.')
-        if (self.valence_only or self.window == 'isolated') and (self.mu, self.sigma) != (None, None):
+        if self.is_isolated and (self.mu, self.sigma) != (None, None):
             raise InputError('An isolated set of bands has no μ or σ. Leave out `mu` and `sigma`.')
         if self.frozen_projectability is not None and self.localizer == 'wannier90':
             raise InputError('wannier90.x cannot freeze by projectability. Choose another `localizer`.')
@@ -93,19 +136,36 @@ class Settings:
             )
 
 
+_ANNOTATIONS = typing.get_type_hints(Settings)
+
+
+def value_type(name: str) -> Any:
+    """Return the type of a setting's values, without None."""
+    annotation = _ANNOTATIONS[name]
+    if type(None) in typing.get_args(annotation):
+        return typing.get_args(annotation)[0]
+    return annotation
+
+
+def choices(name: str) -> tuple[str, ...]:
+    """Return the words that a setting may take, or nothing if it is not a choice among words."""
+    if name in _TABLES:
+        return tuple(_TABLES[name])
+    return typing.get_args(value_type(name))
+
+
 def _has_type(value: Any, annotation: Any) -> bool:
+    options = typing.get_args(annotation)
     if typing.get_origin(annotation) is Literal:
-        return value in typing.get_args(annotation)
-    if options := typing.get_args(annotation):
+        return value in options
+    if options:
         return any(_has_type(value, option) for option in options)
     if annotation is float:
         return type(value) in (int, float) and math.isfinite(value)
     return type(value) is annotation
 
 
-def _describe(annotation: Any) -> str:
-    if typing.get_origin(annotation) is Literal:
-        return 'one of ' + ', '.join(typing.get_args(annotation))
-    if options := typing.get_args(annotation):
-        return _describe(options[0])
-    return {int: 'a whole number', float: 'a finite number', bool: 'true or false'}[annotation]
+def _describe(name: str) -> str:
+    if choices(name):
+        return 'one of ' + ', '.join(choices(name))
+    return _TYPE_NAMES[value_type(name)]

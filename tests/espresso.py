@@ -8,8 +8,8 @@ import numpy as np
 
 from aiida_scdm.bloch.spectrum import analyze_spectrum
 from aiida_scdm.formats.pw_save import read_pw_save
-from aiida_scdm.jobs.bloch import BlochJob
 from aiida_scdm.kspace.mesh import mesh_kpoints, reciprocal_cell
+from aiida_scdm.pipeline.wavefunctions import Wavefunctions
 
 PSEUDOS = Path('/usr/share/espresso/pseudo')
 DIAMOND = [(0, 0, 0), (0.25, 0.25, 0.25)]
@@ -66,7 +66,7 @@ K_POINTS {card}"""
     def job(self, save, threads=1):
         weights = np.ones(len(save.kpoints))
         spectrum = analyze_spectrum(save.energies, weights, save.num_electrons, save.num_spinor, num_excluded=0)
-        return BlochJob(save, self.mesh, spectrum, save.energies, threads)
+        return Wavefunctions(save, self.mesh, spectrum, save.energies, threads)
 
     def pw2wannier90(self, folder, neighbours, options, num_wann=1):
         """Return its overlaps and, with SCDM among the options, its projections."""

@@ -21,6 +21,8 @@ NUMERICAL = range(RANKS['crystal'], RANKS['plots'])
 
 def modules():
     for path in PACKAGE.rglob('*.py'):
+        if path == PACKAGE / '__init__.py':  # it offers the library's names lazily, as a test below holds
+            continue
         nodes = list(ast.walk(ast.parse(path.read_text())))
         imports = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
         imports += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
@@ -36,6 +38,14 @@ def test_imports_point_one_way():
                 assert rank > RANKS['jobs'] or not root.startswith('aiida'), f'{path} imports {root}'
                 assert rank not in NUMERICAL or root not in ('pathlib', 'os', 'io', 'h5py'), f'{path} opens files'
                 assert root != 'pickle'
+
+
+def test_the_package_and_its_help_load_no_numpy():
+    code = (
+        'import sys, aiida_scdm.cli; aiida_scdm.cli.main(["--help"], standalone_mode=False); '
+        'sys.exit("numpy" in sys.modules)'
+    )
+    assert subprocess.run([sys.executable, '-c', code], capture_output=True, check=False).returncode == 0
 
 
 def test_jobs_load_no_aiida():

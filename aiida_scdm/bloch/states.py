@@ -1,7 +1,7 @@
 """All that the later steps need of the wavefunctions."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,11 +10,33 @@ from aiida_scdm.bloch.overlaps import OverlapPattern
 from aiida_scdm.bloch.spectrum import Spectrum
 from aiida_scdm.bloch.unfolding import fill_mirrored
 from aiida_scdm.bloch.window import Window, fit_projectability
+from aiida_scdm.crystal.symmetry import Operation
 from aiida_scdm.kspace.neighbours import Neighbours, link_neighbours
-from aiida_scdm.records.record import Record, absent
+from aiida_scdm.records.record import NOT_STORED, Record, absent
+from aiida_scdm.settings import Settings
 
 
-@dataclass(frozen=True)
+class Source(Protocol):
+    """Files that can give more than a `BlochStates` holds."""
+
+    def states_for(self, states: 'BlochStates', settings: Settings) -> 'BlochStates':
+        """Return the states with all that these settings need, or refuse a setting by its name."""
+
+    def history(self) -> dict[str, Any]:
+        """Return what a summary says of the files: `warnings` and, where known, `pseudos` and `cutoffs`."""
+
+    def draw_functions(self, states: 'BlochStates', gauge: Any, centres: Any, spreads: Any) -> 'Drawings':
+        """Return the functions in real space. The arrays are those of a `GaugeRecord`."""
+
+
+class Drawings(NamedTuple):
+    """Files that show the Wannier functions."""
+
+    files: dict[str, bytes]  # by name
+    warnings: list[str]
+
+
+@dataclass(frozen=True, repr=False)
 class BlochStates(Record):
     """All that later steps need of the wavefunctions. Bands count from the first that is not excluded.
 
@@ -48,14 +70,45 @@ class BlochStates(Record):
     ht_kpoints: RealArray = field(default_factory=absent)  # the user's points, then the probes
     ht_bands: RealArray = field(default_factory=absent)  # (variant, channel, k-point, band)
 
+    # From format 2 on. The operations r -> W r + t are fractional, and those that reverse time are among them.
+    rotations: IntArray = field(default_factory=absent)  # W: (operation, 3, 3)
+    translations: RealArray = field(default_factory=absent)  # t: (operation, 3)
+    reverses_time: BoolArray = field(default_factory=absent)  # (operation,)
+    species: IntArray = field(default_factory=absent)  # for each atom, a number that atoms of its kind share
+    num_electrons: float = 0.0  # in all of pw.x's bands, the excluded ones too
+
+    # The files that these states came from, if they are within reach
+    source: 'Source | None' = field(default=None, repr=False, metadata=NOT_STORED)
+
+    def __repr__(self) -> str:
+        mesh = '×'.join(map(str, self.mesh))
+        return f'<BlochStates: {len(self.symbols)} atoms, {mesh} k-points, {self.num_bands} bands>'
+
+    @property
+    def num_channels(self) -> int:
+        """Two for collinear spin, and else one."""
+        return len(self.computed_energies)
+
+    @property
+    def num_bands(self) -> int:
+        """The bands of one channel, without the excluded ones."""
+        return self.computed_energies.shape[2]
+
+    @property
+    def operations(self) -> list[Operation]:
+        """The symmetry operations that pw.x found. States of format 1 and of the standard route have none."""
+        parts = zip(self.rotations, self.translations, self.reverses_time.tolist(), strict=True)
+        return [Operation.create(*part, self.cell, self.num_spinor) for part in parts]
+
     @property
     def mesh(self) -> Mesh:
+        """The divisions of the Γ-centred mesh."""
         first, second, third = map(int, self.divisions)
         return first, second, third
 
     @property
     def energies(self) -> RealArray:
-        """(channel, mesh point, band)"""
+        """The energies in eV on the whole mesh, with the axes (channel, mesh point, band)."""
         return self.computed_energies[:, self.sources]
 
     @property
@@ -65,10 +118,12 @@ class BlochStates(Record):
 
     @property
     def spectrum(self) -> Spectrum:
+        """What the energies say of the crystal."""
         return Spectrum(self.level, self.num_excluded, self.num_valence, self.num_spinor)
 
     @property
     def neighbours(self) -> Neighbours:
+        """The neighbours b to which the overlaps refer."""
         steps = np.rint(self.neighbour_vectors @ self.cell.T / (2 * np.pi) * self.divisions).astype(int)
         return link_neighbours(self.cell, self.mesh, steps, self.neighbour_weights)
 

@@ -1,16 +1,15 @@
 """The options that several commands share."""
 
-import typing
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import click
 
 from aiida_scdm.cli.sections import Decorator, section, together
 from aiida_scdm.errors import InputError
 from aiida_scdm.launch.recipe import Recipe
-from aiida_scdm.settings import Settings
+from aiida_scdm.settings import Settings, choices, value_type
 
 SETTINGS_HELP = {
     'route': 'The native route, or the standard chain of projwfc.x, pw2wannier90.x and wannier90.x.',
@@ -36,20 +35,20 @@ SETTINGS_HELP = {
     'validate': 'Also compute the bands with pw.x, and measure the errors against them.',
     'plot_functions': 'Write the Wannier functions in real space.',
 }
-_SETTINGS = typing.get_type_hints(Settings)
+_SETTINGS = [field.name for field in fields(Settings)]
 _PW_SETTINGS = ('kpoints_distance', 'validate', 'symmetry')
 _FILE = click.Path(path_type=Path)
 _COUNT = click.IntRange(min=1)
 
 
 def _setting_option(name: str) -> Decorator:
-    flag, text, annotation = name.replace('_', '-'), SETTINGS_HELP[name], _SETTINGS[name]
-    if annotation is bool:
+    flag = name.replace('_', '-')
+    text = SETTINGS_HELP[name]
+    if value_type(name) is bool:
         return click.option(f'--{flag}/--no-{flag}', default=None, help=text)
-    if typing.get_origin(annotation) is not Literal and typing.get_args(annotation):
-        annotation = typing.get_args(annotation)[0]  # without None
-    choices = typing.get_args(annotation)
-    return click.option(f'--{flag}', type=click.Choice(choices) if choices else annotation, help=text)
+    if choices(name):
+        return click.option(f'--{flag}', type=click.Choice(choices(name)), help=text)
+    return click.option(f'--{flag}', type=value_type(name), help=text)
 
 
 profile_option = click.option('--profile', '-p', metavar='NAME', help='The AiiDA profile, if not the default one.')

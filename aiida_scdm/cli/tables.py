@@ -11,7 +11,7 @@ _REFERENCES = {'dft': 'against pw.x', 'ht': 'estimated with HT'}
 
 def table(rows: Sequence[Sequence[Any]], align: str) -> str:
     """Return rows as columns, each aligned by its `<` or `>`."""
-    cells = [['' if value is None else printable(str(value)) for value in row] for row in rows]
+    cells = [[_cell(value) for value in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = (
         '  '.join(f'{cell:{side}{width}}' for cell, side, width in zip(row, align, widths, strict=True))
@@ -21,20 +21,51 @@ def table(rows: Sequence[Sequence[Any]], align: str) -> str:
 
 
 def result_table(summary: Mapping[str, Any], pk: int | None, out: Path | None) -> str:
+    """Return what a command prints of its result. `pk` is None where no AiiDA profile holds it."""
     rows = [('Crystal', f'{summary["formula"]}, {"×".join(map(str, summary["mesh"]))} k-points')]
     if summary['num_wann']:
         rows.append(('Functions', '{num_wann}, from {num_bands} bands ({num_excluded} excluded)'.format(**summary)))
         rows.append(('Spread', f'{summary["spread"]:.3f} Å²'))
-    if composition := summary.get('composition'):
-        channels = composition if isinstance(composition[0], list) else [composition]
-        for spin, functions in zip(('up ', 'down ') if len(channels) == 2 else ('',), channels, strict=True):
-            rows += [(f'  {spin}{index}', orbitals) for index, orbitals in enumerate(functions, 1)]
-    if etas := summary['eta']:
-        values = ', '.join(f'{eta:.2f} meV ({kind})' for kind, eta in etas.items())
+    rows += _function_rows(summary)
+    if summary['eta']:
+        values = ', '.join(f'{eta:.2f} meV ({kind})' for kind, eta in summary['eta'].items())
         rows.append(('Error η₂', f'{values}, {_REFERENCES[summary["eta_reference"]]}'))
-    limits = ', '.join(f'{top - summary["level"]:+.1f} eV ({kind})' for kind, top in summary['trusted_up_to'].items())
-    rows.append(('Trusted to', f'{limits} from the level'))
-    rows.append(('Run', f'PK {pk}, UUID {summary["uuid"]}'))
-    rows.append(('Files', str(out) if out else f'`aiida-scdm export {pk} --out FOLDER` writes them'))
+    rows += _trust_rows(summary, 'trusted_from', 'Trusted from')
+    rows += _trust_rows(summary, 'trusted_up_to', 'Trusted to')
+    if pk is not None:
+        rows.append(('Run', f'PK {pk}, UUID {summary["uuid"]}'))
+    rows.append(('Files', str(out or f'`aiida-scdm export {pk} --out FOLDER` writes them')))
     rows.append(('Cite', f'the {len(summary["citations"])} papers under `citations` in summary.json'))
     return table(rows, '<<')
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ''
+    return printable(str(value))
+
+
+def _function_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    composition = summary.get('composition')
+    if not composition:
+        return []
+    channels = {'': composition}
+    if summary['spin'] == 'collinear':
+        channels = dict(zip(('up ', 'down '), composition, strict=True))
+    return [
+        (f'  {spin}{number}', orbitals)
+        for spin, functions in channels.items()
+        for number, orbitals in enumerate(functions, 1)
+    ]
+
+
+def _trust_rows(summary: Mapping[str, Any], key: str, title: str) -> list[tuple[str, str]]:
+    """Return a row with the limits that were measured, if any was."""
+    limits = [
+        f'{limit - summary["level"]:+.1f} eV ({kind})'
+        for kind, limit in summary.get(key, {}).items()
+        if limit is not None
+    ]
+    if not limits:
+        return []
+    return [(title, f'{", ".join(limits)} from the level')]

@@ -28,7 +28,7 @@ class Operation:
     def create(
         cls, rotation: IntArray, translation: RealArray, reverses_time: bool, cell: RealArray, num_spinor: int
     ) -> 'Operation':
-        spin = np.eye(1) if num_spinor == 1 else _spinor_rotation(cartesian_rotation(rotation, cell))
+        spin = np.eye(1) if num_spinor == 1 else spinor_rotation(cartesian_rotation(rotation, cell))
         operation = cls(rotation, translation, False, spin)
         return operation.time_reversed() if reverses_time else operation
 
@@ -70,7 +70,7 @@ def cartesian_rotation(rotation: IntArray, cell: RealArray) -> RealArray:
     return cell.T @ rotation @ np.linalg.inv(cell.T)
 
 
-def _spinor_rotation(rotation: RealArray) -> ComplexArray:
+def spinor_rotation(rotation: RealArray) -> ComplexArray:
     """Return D in SU(2) with D σ_j D† = Σ_i S_ij σ_i. Inversion leaves a spin alone."""
     turned = np.einsum('ij,iab->jab', rotation * np.linalg.det(rotation), PAULI)
     # X + Σ_j (D σ_j D†) X σ_j = 2 tr(D†X) D for any X, and one of these four has a trace that is not small.

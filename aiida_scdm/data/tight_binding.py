@@ -1,36 +1,38 @@
-"""Tight-binding models in the database."""
+"""Tight-binding models in the database, and the `Model` of a finished run."""
 
-from dataclasses import asdict
-from typing import Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 from aiida import orm
+from aiida.common import LinkType
 
-from aiida_scdm.arrays import RealArray, dagger
+from aiida_scdm.arrays import RealArray
+from aiida_scdm.data.bands import channel_energies
+from aiida_scdm.data.structures import sites_of
+from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.model.operator import Operator
-from aiida_scdm.model.transform import Transform
-from aiida_scdm.model.wannier import TransformedModel, WannierModel
+from aiida_scdm.model.storage import pack_models, unpack_models
+from aiida_scdm.model.wannier import WannierModel
+from aiida_scdm.pipeline.channels import without_single_channel
+from aiida_scdm.pipeline.model import Model
+from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
 from aiida_scdm.records.version import FORMAT_VERSION, check_version
+
+# The kind of bands that each output of a workchain gives
+OUTPUT_KINDS = {'unrefined_model': 'wannier', 'model': 'tight_binding'}
+# The extra of a workchain that holds what its caller told the user
+NOTES = 'scdm_notes'
 
 
 class TightBindingData(orm.ArrayData):
-    """H(R) for each spin channel. An unrefined model also holds f(H)(R), for the `wannier` bands.
-
-    Only one of each pair ±R is stored, since H(−R) = H(R)†.
-    """
+    """H(R) for each spin channel. An unrefined model also holds f(H)(R), for the `wannier` bands."""
 
     @classmethod
     def from_models(cls, models: list[WannierModel], cell: RealArray, centres: RealArray) -> Self:
-        node = cls({'cell': cell, 'centres': centres})
-        transforms: list[dict[str, float] | None] = []
-        for channel, model in enumerate(models):
-            half = slice(len(model.plain.vectors) // 2, None)  # the vectors ascend
-            node.set_array(f'vectors_{channel}', model.plain.vectors[half].astype(np.int16))
-            node.set_array(f'hoppings_{channel}', model.plain.hoppings[half])
-            if transformed := model.transformed:
-                node.set_array(f'transformed_{channel}', transformed.hoppings.hoppings[half])
-                node.set_array(f'handover_{channel}', np.array(transformed.handover))
-            transforms.append(asdict(transformed.transform) if transformed else None)
+        """Return a node for one model of each channel, with the Cartesian centres (channel, function, 3)."""
+        arrays, transforms = pack_models(models)
+        node = cls({'cell': cell, 'centres': centres, **arrays})
         node.base.attributes.set_many(
             {'format_version': FORMAT_VERSION, 'num_wann': centres.shape[1], 'transforms': transforms}
         )
@@ -38,23 +40,75 @@ class TightBindingData(orm.ArrayData):
 
     def get_models(self) -> list[Operator]:
         """Return the plain H(R) of each spin channel."""
-        return [self._read('hoppings', channel) for channel in range(len(self.base.attributes.get('transforms')))]
+        return [model.plain for model in _read_models(self)]
 
     def interpolate(self, kpoints: RealArray) -> RealArray:
         """Return the bands at fractional k-points as (k-point, band), with a leading axis of 2 for collinear spin."""
-        bands = []
-        for channel, stored in enumerate(self.base.attributes.get('transforms')):
-            transformed = stored and TransformedModel(
-                self._read('transformed', channel), Transform(**stored), float(self.get_array(f'handover_{channel}'))
-            )
-            bands.append(WannierModel(self._read('hoppings', channel), transformed).bands(kpoints))
-        return np.array(bands) if len(bands) > 1 else bands[0]
+        return without_single_channel([model.bands(kpoints) for model in _read_models(self)])
 
-    def _read(self, name: str, channel: int) -> Operator:
-        check_version(self.base.attributes.get('format_version'))
-        vectors, hoppings = self.get_array(f'vectors_{channel}').astype(int), self.get_array(f'{name}_{channel}')
-        others = vectors.any(axis=1)
-        return Operator(
-            np.concatenate([-vectors[others][::-1], vectors]),
-            np.concatenate([dagger(hoppings[others][::-1]), hoppings]),
-        )
+    def get_model(self) -> Model:
+        """Return the whole result of the run that gave this node, as the library's `Model`.
+
+        A node that no finished run returned gives a model with its own H(R) alone, and with no errors.
+        """
+        returns = self.base.links.get_incoming(link_type=LinkType.RETURN).all_nodes() if self.is_stored else []
+        runs: list[Any] = sorted(returns, key=lambda run: run.ctime)
+        for run in runs:
+            if 'summary' in run.outputs and 'bands' in run.outputs and 'structure' in run.inputs:
+                return Model(result_of(run))
+        return Model(self._bare_result())
+
+    def _bare_result(self) -> Result:
+        models = _read_models(self)
+        centres = self.get_array('centres')
+        summary = {
+            'format_version': FORMAT_VERSION,
+            'num_wann': centres.shape[1],
+            'centres': without_single_channel(centres).tolist(),
+            'warnings': ['This model is not the result of a finished run, so its error is unknown.'],
+        }
+        kinds = {'tight_binding': [WannierModel(model.plain) for model in models], 'wannier': models}
+        return Result(Sites(self.get_array('cell'), [], np.empty((0, 3))), summary, models=kinds)
+
+
+def full_summary(summary: Mapping[str, Any], uuid: str, notes: Sequence[str]) -> dict[str, Any]:
+    """Add what only the caller of a workchain knows to its summary."""
+    return {'uuid': uuid, **summary, 'warnings': [*notes, *summary.get('warnings', [])]}
+
+
+def summary_of(run: orm.ProcessNode) -> dict[str, Any]:
+    """Return the content of `summary.json` for a finished workchain."""
+    return full_summary(run.outputs.summary.get_dict(), run.uuid, run.base.extras.get(NOTES, []))
+
+
+def stored_bands_of(run: orm.ProcessNode) -> StoredBands:
+    """Return all kinds of bands of a finished workchain."""
+    nodes = dict(run.outputs.bands)
+    first = next(iter(nodes.values()))
+    energies = {kind: channel_energies(bands) for kind, bands in nodes.items()}
+    return StoredBands(first.get_kpoints(), first.labels or [], energies)
+
+
+def result_of(run: orm.ProcessNode) -> Result:
+    """Gather the outputs of a finished workchain."""
+    outputs: Any = run.base.links.get_outgoing(link_type=LinkType.RETURN).nested()
+    projectability = None
+    if 'projectability' in outputs:
+        projectability = Projectability(**dict(outputs['projectability'].get_iterarrays()))
+    attachments = {}
+    if 'functions' in outputs:
+        files = outputs['functions'].base.repository
+        attachments = {name: files.get_object_content(name, 'rb') for name in files.list_object_names()}
+    return Result(
+        sites=sites_of(run.inputs.structure),
+        summary=summary_of(run),
+        bands=stored_bands_of(run),
+        models={kind: _read_models(outputs[name]) for name, kind in OUTPUT_KINDS.items() if name in outputs},
+        projectability=projectability,
+        attachments=attachments,
+    )
+
+
+def _read_models(node: TightBindingData) -> list[WannierModel]:
+    check_version(node.base.attributes.get('format_version'))
+    return unpack_models(dict(node.get_iterarrays()), node.base.attributes.get('transforms'))

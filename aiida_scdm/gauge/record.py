@@ -19,6 +19,8 @@ class GaugeRecord(Record):
     initial_spread: float = 0.0  # the sum over the channels
     iterations: int = 0
     converged: bool = True
+    names_orbitals: bool = False  # each function began as one orbital
 
     def to_arrays(self) -> dict[str, Any]:
+        """Return the arrays to store."""
         return super().to_arrays() | {'gauge': self.gauge.astype(np.complex64)}

@@ -10,13 +10,16 @@ from pathlib import Path
 from aiida_scdm import __version__
 from aiida_scdm.errors import ScdmError
 
-INPUT_FILE, ERROR_FILE, RESULT_FOLDER = 'job.json', 'error.json', 'result'
+INPUT_FILE = 'job.json'
+ERROR_FILE = 'error.json'
+RESULT_FOLDER = 'result'
 # Raised when the files that a CalcJob writes and the program that reads them no longer fit each other
-PROTOCOL = 1
+PROTOCOL = 2
 _JOBS = ('bloch', 'localize', 'seedname', 'functions')
 
 
 def main() -> None:
+    """Run the job that the command line names, and leave the kind and the cause of a failure in a file."""
     parser = argparse.ArgumentParser(prog='aiida-scdm-job', description='The compute side of aiida-scdm.')
     parser.add_argument('--version', action='version', version=f'%(prog)s {__version__}')
     parser.add_argument('--protocol', type=int, default=PROTOCOL, help=argparse.SUPPRESS)

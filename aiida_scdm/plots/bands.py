@@ -11,51 +11,84 @@ from aiida_scdm.arrays import RealArray
 from aiida_scdm.model.distance import REACH
 from aiida_scdm.plots.band_axis import BandAxis, energy_range
 from aiida_scdm.plots.frame import SPINS, finish, new_figure
+from aiida_scdm.selection.accuracy import counterpart
+from aiida_scdm.selection.attempts import Attempt
 
 _COLOURS = {'dft': '#b8b8b8', 'ht': '#009e73', 'wannier': '#0072b2', 'tight_binding': '#d55e00'}
 _NAMES = {'dft': 'pw.x', 'ht': 'HT', 'wannier': 'Wannier', 'tight_binding': 'tight binding'}
+_DASHES = (0, (3, 3))
+_WIDTHS = {1: 7.5, 2: 12}  # inches, by the number of channels
+_HEIGHT = 7.5
 _SMALLEST_ERROR = 0.01  # meV
+_LOWEST_ERROR_AXIS = 10  # meV; the axis reaches at least this high, so that small errors look small
+_LABEL_ROOM = 0.5  # eV that the name of a limit needs
+# Where the names of the limits go in turn, so that they do not cover each other
+_LABEL_PLACES = ((0.01, 'left'), (0.99, 'right'), (0.5, 'center'))
 
 
 def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summary: Mapping[str, Any]) -> None:
     """Draw each kind of bands, with the axes (channel, k, band), and below them their distance from the reference."""
-    level, reference = summary['level'], next((kind for kind in ('dft', 'ht') if kind in bands), None)
+    level = summary['level']
     kinds = [kind for kind in _COLOURS if kind in bands]
-    compared = [kind for kind in kinds if kind != reference] if reference else []
-    channels = len(bands[kinds[0]])
-    figure = new_figure(7.5 if channels == 1 else 12, 7.5)
+    reference = None
+    if kinds[0] in ('dft', 'ht') and len(kinds) > 1:
+        reference = kinds[0]
+    num_channels = len(bands[kinds[0]])
+    heights = [3, 1] if reference else [1]
+    figure = new_figure(_WIDTHS[num_channels], _HEIGHT)
     panels = figure.subplots(
-        1 + bool(compared),
-        channels,
-        sharex=True,
-        sharey='row',
-        squeeze=False,
-        height_ratios=[3, 1][: 1 + bool(compared)],
+        len(heights), num_channels, sharex=True, sharey='row', squeeze=False, height_ratios=heights
     )
-    bottom, top = energy_range(bands[kinds[0]] - level, _trusted(summary, kinds) - level)
-    for channel, (above, *below) in enumerate(panels.T):
+
+    lowest_limit = min(_limits(summary, 'trusted_up_to'), default=np.inf)
+    shown = energy_range(bands[kinds[0]] - level, lowest_limit)
+    for channel, panel in enumerate(panels[0]):
         for kind in kinds:
-            eta = (summary.get('eta') or {}).get(kind)
-            label = _NAMES[kind] + (f', η₂ = {eta:.2f} meV' if eta is not None and kind in compared else '')
-            style = {'color': _COLOURS[kind], 'lw': 1.0, 'ls': (0, (3, 3)) if kind == 'tight_binding' else '-'}
-            if compared and kind == reference:
-                style, label = {'color': _COLOURS['dft'], 'lw': 3.5}, f'{_NAMES[kind]} (reference)'
-            _plot(above, axis, bands[kind][channel] - level, label=label, **style)
-        _mark_trust(above, summary, kinds, top)
-        above.axhline(0, color='black', lw=0.5, ls=':')
-        above.set(ylim=(bottom, top), title=SPINS[channel] if channels == 2 else '')
-        for kind in compared:
-            errors = _largest_errors(bands[kind][channel] - level, bands[str(reference)][channel] - level)
-            _plot(below[0], axis, errors[:, None], color=_COLOURS[kind], lw=1.0)
-        for panel in (above, *below):
-            for position in axis.ticks:
-                panel.axvline(position, color='#dddddd', lw=0.7, zorder=0)
+            plot_lines(panel, axis, bands[kind][channel] - level, **_style(kind, reference, summary))
+        _mark_trust(panel, summary, *shown)
+        panel.axhline(0, color='black', lw=0.5, ls=':')
+        panel.set_ylim(shown)
+        if num_channels == 2:
+            panel.set_title(SPINS[channel])
     panels[0, 0].set_ylabel(f'E − level (eV); level = {level:.3f} eV')
-    if compared:
-        panels[1, 0].set(yscale='log', ylabel=f'largest error up to\n{REACH:g} eV (meV)')
-        panels[1, 0].yaxis.set_major_formatter(FuncFormatter(lambda value, _: f'{value:g}'))
-        panels[1, 0].yaxis.set_minor_locator(NullLocator())
-        panels[1, 0].set_ylim(_SMALLEST_ERROR, max(10, panels[1, 0].get_ylim()[1]))
+    if reference:
+        _draw_errors(panels[1], axis, bands, reference, summary)
+    mark_path(panels, axis)
+    finish(figure, panels[0, 0], f'{summary["formula"]}, {"×".join(map(str, summary["mesh"]))} k-points', path)
+
+
+def judged_errors(bands: Mapping[str, RealArray], kind: str, reference: str, summary: Mapping[str, Any]) -> RealArray:
+    """Return the largest error in meV among the bands that η₂ judges, with the axes (channel, k-point)."""
+    level = summary['level']
+    values = bands[kind]
+    expected = bands[reference]
+    bottom = -np.inf
+    top = level + REACH
+    if kind != 'ht':
+        attempt = Attempt.from_dict(next(ended for ended in summary['tries'] if ended['kept']))
+        expected = counterpart(values, expected, attempt, level)
+        bottom, top = attempt.judged_range(level)
+    shared = min(values.shape[-1], expected.shape[-1])
+    expected = expected[..., :shared]
+    errors = 1000 * np.abs(values[..., :shared] - expected)
+    return np.where((expected > bottom) & (expected < top), errors, 0).max(axis=-1)
+
+
+def plot_lines(panel: Any, axis: BandAxis, values: RealArray, **style: Any) -> None:
+    """Draw all columns as one line with gaps, which is much faster than a line each."""
+    gaps = [*axis.jumps, len(values)]
+    x = np.insert(axis.positions, gaps, np.nan)
+    y = np.insert(values, gaps, np.nan, axis=0)
+    if not axis.joined:
+        style.update(ls='', marker='o', ms=2 + 1.5 * style['lw'], mew=0)
+    panel.plot(np.tile(x, y.shape[1]), y.T.ravel(), **style)
+
+
+def mark_path(panels: Any, axis: BandAxis) -> None:
+    """Mark the special points in a grid of panels, and name them under its last row."""
+    for panel in panels.flat:
+        for position in axis.ticks:
+            panel.axvline(position, color='#dddddd', lw=0.7, zorder=0)
     for panel in panels[-1]:
         if axis.ticks:
             panel.set_xticks(axis.ticks, axis.names)
@@ -63,45 +96,61 @@ def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summa
             panel.set_xlabel('number of the k-point')
         if axis.joined:
             panel.set_xlim(axis.positions[0], axis.positions[-1])
-    finish(figure, panels[0, 0], f'{summary["formula"]}, {"×".join(map(str, summary["mesh"]))} k-points', path)
 
 
-def _plot(panel: Any, axis: BandAxis, values: RealArray, **style: Any) -> None:
-    """Draw all columns as one line with gaps, which is much faster than a line each."""
-    gaps = [*axis.jumps, len(values)]
-    x, y = np.insert(axis.positions, gaps, np.nan), np.insert(values, gaps, np.nan, axis=0)
-    if not axis.joined:
-        style.update(ls='', marker='o', ms=2 + 1.5 * style['lw'], mew=0)
-    panel.plot(np.tile(x, y.shape[1]), y.T.ravel(), **style)
+def _style(kind: str, reference: str | None, summary: Mapping[str, Any]) -> dict[str, Any]:
+    if kind == reference:
+        return {'color': _COLOURS['dft'], 'lw': 3.5, 'label': f'{_NAMES[kind]} (reference)'}
+    style: dict[str, Any] = {'color': _COLOURS[kind], 'lw': 1.0, 'label': _NAMES[kind]}
+    if kind == 'tight_binding':
+        style['ls'] = _DASHES
+    if kind in summary['eta']:
+        style['label'] += f', η₂ = {summary["eta"][kind]:.2f} meV'
+    return style
 
 
-def _trusted(summary: Mapping[str, Any], kinds: list[str]) -> float:
-    limits = summary.get('trusted_up_to') or {}
-    return min((np.min(limits[kind]) for kind in kinds if limits.get(kind) is not None), default=np.inf)
+def _draw_errors(
+    panels: Any, axis: BandAxis, bands: Mapping[str, RealArray], reference: str, summary: Mapping[str, Any]
+) -> None:
+    for kind in _COLOURS:
+        if kind == reference or kind not in bands:
+            continue
+        errors = judged_errors(bands, kind, reference, summary).clip(_SMALLEST_ERROR)
+        for panel, of_channel in zip(panels, errors, strict=True):
+            plot_lines(panel, axis, of_channel[:, None], color=_COLOURS[kind], lw=1.0)
+    first = panels[0]
+    first.set(yscale='log', ylabel='largest error of the\njudged bands (meV)')
+    first.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f'{value:g}'))
+    first.yaxis.set_minor_locator(NullLocator())
+    first.set_ylim(_SMALLEST_ERROR, max(_LOWEST_ERROR_AXIS, first.get_ylim()[1]))
 
 
-def _mark_trust(panel: Any, summary: Mapping[str, Any], kinds: list[str], top: float) -> None:
-    """Shade the energies at which some bands no longer hold, and name each kind's limit."""
+def _limits(summary: Mapping[str, Any], key: str) -> dict[float, list[str]]:
+    """Return the names of the kinds of bands by their limit, which is rounded and relative to the level."""
     limits: dict[float, list[str]] = {}
-    for kind, limit in (summary.get('trusted_up_to') or {}).items():
-        if kind in kinds and limit is not None and np.min(limit) - summary['level'] < top - 0.5:
-            limits.setdefault(round(float(np.min(limit)) - summary['level'], 1), []).append(_NAMES[kind])
-    for index, (limit, names) in enumerate(sorted(limits.items())):
-        panel.axhspan(limit, top, color='black', alpha=0.045, lw=0)
-        side = ('left', 'right', 'center')[index % 3]
-        panel.text(
-            (0.01, 0.99, 0.5)[index % 3],
-            limit + 0.15,
-            f'{" and ".join(names)}: trusted up to {limit:g} eV',
-            transform=panel.get_yaxis_transform(),
-            ha=side,
-            va='bottom',
-            size=8,
-            bbox={'fc': 'white', 'ec': '#999999', 'lw': 0.5, 'pad': 2},
-        )
+    for kind, limit in summary.get(key, {}).items():
+        if limit is not None:
+            limits.setdefault(round(limit - summary['level'], 1) + 0.0, []).append(_NAMES[kind])
+    return limits
 
 
-def _largest_errors(bands: RealArray, reference: RealArray) -> RealArray:
-    count = min(bands.shape[1], reference.shape[1])
-    errors = 1000 * np.abs(bands[:, :count] - reference[:, :count])
-    return np.where(reference[:, :count] < REACH, errors, 0).max(axis=1).clip(_SMALLEST_ERROR)
+def _mark_trust(panel: Any, summary: Mapping[str, Any], bottom: float, top: float) -> None:
+    """Shade the energies at which some bands do not hold, and name each kind's limits."""
+    for key, edge, words in (('trusted_up_to', top, 'up to'), ('trusted_from', bottom, 'from')):
+        limits = _limits(summary, key)
+        visible = [limit for limit in sorted(limits) if bottom + _LABEL_ROOM < limit < top - _LABEL_ROOM]
+        for index, limit in enumerate(visible):
+            panel.axhspan(limit, edge, color='black', alpha=0.045, lw=0)
+            x, side = _LABEL_PLACES[index % len(_LABEL_PLACES)]
+            outward = np.sign(edge - limit)
+            panel.annotate(
+                f'{" and ".join(limits[limit])}: trusted {words} {limit:g} eV',
+                (x, limit),
+                xycoords=panel.get_yaxis_transform(),
+                xytext=(0, 9 * outward),
+                textcoords='offset points',
+                ha=side,
+                va='center',
+                size=8,
+                bbox={'fc': 'white', 'ec': '#999999', 'lw': 0.5, 'pad': 2},
+            )

@@ -1,4 +1,4 @@
-"""What the jobs hand to each other and what the database keeps: named arrays, one `.npy` file each.
+"""What the jobs hand to each other and what the database keeps: named arrays.
 
 Every array that depends on spin has a leading axis of channels: two for collinear spin, and else one.
 """
@@ -13,30 +13,44 @@ import numpy as np
 
 from aiida_scdm.records.version import FORMAT_VERSION, check_version
 
+PACKED_FILE = 'arrays.npz'
+# The default of an array that a record may lack
 absent: Any = partial(np.empty, 0)
+# The metadata of a field that lives only in memory
+NOT_STORED = {'stored': False}
 
 
 @dataclass(frozen=True)
 class Record:
+    """A dataclass of arrays and numbers. A field that a later format adds needs a default."""
+
     def to_arrays(self) -> dict[str, Any]:
-        values = {own.name: np.asarray(getattr(self, own.name)) for own in fields(self)}
-        return {name: array for name, array in values.items() if array.size} | {
-            'format_version': np.array(FORMAT_VERSION)
-        }
+        """Return the arrays to store: all that are present, and the format's version."""
+        names = [field.name for field in fields(self) if field.metadata != NOT_STORED]
+        arrays = {name: np.asarray(getattr(self, name)) for name in names}
+        present = {name: array for name, array in arrays.items() if array.size}
+        return present | {'format_version': np.array(FORMAT_VERSION)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
-        check_version(int(arrays['format_version']))
-        values = {name: array if array.ndim else array.item() for name, array in arrays.items()}
-        return cls(**{name: value for name, value in values.items() if name != 'format_version'})
+        """Return the record of some stored arrays, of this format or an earlier one."""
+        values = dict(arrays)
+        check_version(int(values.pop('format_version')))
+        numbers = {name: array.item() for name, array in values.items() if array.ndim == 0}
+        return cls(**values | numbers)
 
     def write(self, folder: Path) -> None:
+        """Write a new folder, which appears only when it is whole."""
         unfinished = folder.with_name(folder.name + '.partial')
         unfinished.mkdir(exist_ok=True)
-        for name, array in self.to_arrays().items():
-            np.save(unfinished / name, array, allow_pickle=False)
+        np.savez(unfinished / PACKED_FILE, **self.to_arrays())
         unfinished.rename(folder)
 
     @classmethod
     def read(cls, folder: Path) -> Self:
-        return cls.from_arrays({path.stem: np.load(path, allow_pickle=False) for path in folder.glob('*.npy')})
+        """Read a folder that `write` made, or the files of a node. In format 1, each array is a file of its own."""
+        arrays = {path.stem: np.load(path, allow_pickle=False) for path in folder.glob('*.npy')}
+        if (folder / PACKED_FILE).exists():
+            with np.load(folder / PACKED_FILE, allow_pickle=False) as packed:
+                arrays.update(packed)
+        return cls.from_arrays(arrays)

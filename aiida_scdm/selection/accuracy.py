@@ -1,4 +1,9 @@
-"""How far a set of bands lies from a reference, over the energies that it must describe."""
+"""How far a model's bands lie from a reference, over the energies that it must describe.
+
+Bands are in eV, with the band as their last axis. Both sets count from the first band that is not excluded.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,25 +15,50 @@ from aiida_scdm.selection.attempts import Attempt
 ALLOWANCES = {'ht': 1, 'wannier': 1, 'tight_binding': 2}
 
 
+class TrustedRange(NamedTuple):
+    """The energies between which no error is large."""
+
+    bottom: float | None  # None for a model that begins with the crystal's first band
+    top: float
+
+
 def model_distance(bands: RealArray, reference: RealArray, attempt: Attempt, level: float) -> BandDistance:
+    """Return η₂ and η_max over the attempt's judged range."""
     bottom, top = attempt.judged_range(level)
-    return band_distance(bands, _counterpart(bands, reference, attempt, level), top, bottom)
+    return band_distance(bands, counterpart(bands, reference, attempt, level), top, bottom)
 
 
-def model_limit(
-    bands: RealArray, reference: RealArray | None, attempt: Attempt, level: float, threshold: float
-) -> float:
-    """Return up to where the model holds: the top of its frozen window, or its first error past `threshold`."""
-    top = attempt.judged_range(level)[1] if attempt.frozen_max is None else attempt.frozen_max
-    if reference is not None and attempt.starts_at_first_band:
-        top = min(top, agreement_limit(bands, reference, threshold))
-    return float(min(top, np.max(bands)))
-
-
-def _counterpart(bands: RealArray, reference: RealArray, attempt: Attempt, level: float) -> RealArray:
+def counterpart(bands: RealArray, reference: RealArray, attempt: Attempt, level: float) -> RealArray:
+    """Return the bands of the reference that the model's bands stand for."""
     if attempt.is_isolated:
         return reference[..., : attempt.num_wann]
     if attempt.starts_at_first_band:
         return reference
     bottom, top = attempt.judged_range(level)
     return matching_bands(bands, reference, top, bottom)
+
+
+def trusted_range(
+    bands: RealArray, reference: RealArray, attempt: Attempt, level: float, threshold: float
+) -> TrustedRange:
+    """Return where no single error is above `threshold` meV. The range never leaves the frozen window."""
+    bottom, top = attempt.judged_range(level)
+    if attempt.frozen_max is not None:
+        top = attempt.frozen_max
+    top = min(top, float(bands.max()))
+    if attempt.starts_at_first_band:
+        return TrustedRange(None, min(top, agreement_limit(bands, reference, threshold)))
+    bottom = min(max(bottom, float(bands.min())), top)
+    return _widest_agreement(bands, counterpart(bands, reference, attempt, level), bottom, top, threshold)
+
+
+def _widest_agreement(
+    bands: RealArray, reference: RealArray, bottom: float, top: float, threshold: float
+) -> TrustedRange:
+    """Return the widest part of a range that holds neither energy of any pair that differs by too much."""
+    bands = bands[..., : reference.shape[-1]]
+    wrong = 1000 * np.abs(bands - reference) > threshold
+    spoiled = np.concatenate([bands[wrong], reference[wrong]])
+    fences = np.sort([bottom, top, *spoiled[(spoiled > bottom) & (spoiled < top)]])
+    widest = int(np.diff(fences).argmax())
+    return TrustedRange(float(fences[widest]), float(fences[widest + 1]))

@@ -1,8 +1,11 @@
-"""The models to try, from the smallest to the largest. Every rule looks at computed energies alone."""
+"""The models to try, from the smallest to the largest. Every rule looks at computed energies alone.
+
+Energies are in eV. They have the shape (num_channels, num_kpoints, num_bands), and leave out the excluded bands.
+"""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,15 +13,23 @@ from aiida_scdm.arrays import BoolArray, RealArray
 from aiida_scdm.bloch.spectrum import Spectrum
 from aiida_scdm.bloch.window import Window, scdm_window
 from aiida_scdm.errors import InputError, TooFewBandsError
+from aiida_scdm.methods import STARTS
 from aiida_scdm.model.distance import REACH
 from aiida_scdm.settings import Settings
 
-# All in eV. A frozen window that ends close under the first band left out forces a kink into the gauge.
-_FROZEN_REACH = 4.0
-_HEADROOM = 1.5
-_WIDE_SIGMA = 10.0
+_FROZEN_REACH = 4.0  # above the level: twice the range on which a model is judged
+_FROZEN_STEP = 1.0  # by which a second try moves the top of the frozen window
+_HEADROOM = 1.5  # above the frozen window, up to which every state gets a function
+# A frozen window that ends just under the first band left out forces a kink into the gauge.
+_KINK_MARGIN = 1.0
+_SMALLEST_MARGIN = 0.05
+_FROZEN_OVERHANG = 0.5  # above the judged range, whose weights fall off smoothly
+_WIDE_SIGMA = 10.0  # every computed band keeps a weight far above the noise
+# The larger tries: up to where above the level every state gets a function, and how far they freeze
+_LARGER_MODELS = ((7.5, _FROZEN_REACH), (10.0, _FROZEN_REACH + 2))
 _LOWEST_TOP_BAND = 7.0  # above the level; HT loses accuracy below this
-_SPARE_BANDS = 2
+SPARE_BANDS = 2  # beyond the functions, without which there is no subspace to choose
+_SPARE_COLUMNS = 2  # so that a rerun may ask for a few more functions
 
 
 @dataclass(frozen=True)
@@ -32,37 +43,53 @@ class Attempt:
     frozen_max: float | None
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """Return plain values, for a `Dict` node or a summary."""
+        return asdict(self) | {'windows': [asdict(window) for window in self.windows]}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> 'Attempt':
+        """Undo `as_dict`. Other keys are ignored."""
         windows = tuple(Window(**window) for window in values['windows'])
         return cls(values['num_wann'], values['num_bands'], windows, values['frozen_min'], values['frozen_max'])
 
     @property
     def is_isolated(self) -> bool:
+        """Whether the model holds all its bands whole."""
         return self.windows[0].shape == 'isolated'
 
     @property
     def starts_at_first_band(self) -> bool:
+        """Whether the model's n-th band is the crystal's. It is not for a window in the middle of the spectrum."""
         return self.windows[0].shape != 'gaussian' and self.frozen_min is None
 
     def frozen(self, energies: RealArray) -> BoolArray:
         """Return which of the first `num_bands` states are frozen."""
-        energies = energies[..., : self.num_bands]
-        if self.frozen_max is None:
-            return np.zeros(energies.shape, dtype=bool)
-        return (energies <= self.frozen_max) & (energies >= (-np.inf if self.frozen_min is None else self.frozen_min))
+        return _in_frozen_window(energies[..., : self.num_bands], self.frozen_min, self.frozen_max)
 
     def judged_range(self, level: float) -> tuple[float, float]:
         """Return the bottom and the top of the energies that the model must describe."""
-        window = self.windows[0]
         if self.is_isolated:
             return -np.inf, np.inf
         if self.starts_at_first_band:
             return -np.inf, level + REACH
-        bottom = window.mu - window.sigma if self.frozen_min is None else self.frozen_min
-        return bottom, window.mu + window.sigma if self.frozen_max is None else self.frozen_max
+        window = self.windows[0]
+        return _given_or(self.frozen_min, window.mu - window.sigma), _given_or(
+            self.frozen_max, window.mu + window.sigma
+        )
+
+
+class ColumnRequest(NamedTuple):
+    """A window for which SCDM's pivots are found on the whole grid."""
+
+    windows: tuple[Window, ...]
+    num_bands: int
+    num_wann: int
+
+
+class _Rung(NamedTuple):
+    num_wann: int
+    windows: list[Window]
+    frozen_reach: float  # above the level
 
 
 def wide_window(level: float) -> Window:
@@ -71,6 +98,7 @@ def wide_window(level: float) -> Window:
 
 
 def require_bands_for_ht(energies: RealArray, spectrum: Spectrum) -> None:
+    """Raise unless the top band stays well above the level."""
     reach = energies.max(axis=2).min() - spectrum.level
     if reach < _LOWEST_TOP_BAND:
         raise TooFewBandsError(
@@ -79,103 +107,158 @@ def require_bands_for_ht(energies: RealArray, spectrum: Spectrum) -> None:
 
 
 def count_functions(energies: RealArray, spectrum: Spectrum, num_orbitals: int, settings: Settings) -> int:
-    """Return the size of the first model, or raise if the bands cannot give it.
-
-    `energies` has the shape (num_channels, num_kpoints, num_bands). It and `num_orbitals` leave out the semicore.
-    """
-    num_bands, num_wann = energies.shape[2], settings.num_wann
+    """Return the size of the first model, or raise if the bands cannot give it. `num_orbitals` is less the semicore."""
     if settings.valence_only:
-        if not spectrum.num_valence:
-            raise InputError(
-                'There is no isolated set of valence bands: the crystal has no gap, its spin channels differ in '
-                'their number, or all are excluded. Leave out `valence_only`.'
-            )
-        if num_wann not in (None, spectrum.num_valence):
-            raise InputError(f'There are {spectrum.num_valence} valence bands, not {num_wann}. Leave out `num_wann`.')
-        return spectrum.num_valence
-    if num_wann is None and (settings.window == 'isolated' or settings.method != 'scdm'):
+        return _count_valence_functions(spectrum, settings)
+    num_bands = energies.shape[2]
+    if settings.num_wann is not None:
+        num_wann = settings.num_wann
+    elif settings.window == 'isolated' or STARTS[settings.method].uses_orbitals:
         num_wann = num_orbitals
-    if num_wann is None:
-        frozen_max = spectrum.level + _FROZEN_REACH if settings.frozen_max is None else settings.frozen_max
-        # The orbitals' own number gives the most natural functions, so it gets a try with less headroom.
-        enough = num_orbitals >= _count_below(energies, frozen_max + _HEADROOM / 2, spectrum)
-        num_wann = num_orbitals if enough else _count_below(energies, frozen_max + _HEADROOM, spectrum)
-        if num_bands <= num_wann:
-            raise TooFewBandsError(f'{num_bands} bands are too few to choose {num_wann} or more functions from.')
+    else:
+        num_wann = _count_for_frozen_window(energies, spectrum, num_orbitals, settings)
     if not 0 < num_wann <= num_bands:
         raise TooFewBandsError(f'{num_bands} bands that are not excluded cannot give {num_wann} functions.')
-    frozen = Attempt(num_wann, num_bands, (), settings.frozen_min, settings.frozen_max).frozen(energies)
-    if frozen.sum(axis=2).max() > num_wann:
+    num_frozen = _in_frozen_window(energies, settings.frozen_min, settings.frozen_max).sum(axis=2).max()
+    if num_frozen > num_wann:
         raise InputError(
-            f'The frozen window holds up to {frozen.sum(axis=2).max()} states, more than the {num_wann} functions. '
+            f'The frozen window holds up to {num_frozen} states, more than the {num_wann} functions. '
             'Lower `frozen_max` or raise `num_wann`.'
         )
     return num_wann
 
 
+def _count_valence_functions(spectrum: Spectrum, settings: Settings) -> int:
+    if not spectrum.num_valence:
+        raise InputError(
+            'There is no isolated set of valence bands: the crystal has no gap, its spin channels differ in '
+            'their number, or all are excluded. Leave out `valence_only`.'
+        )
+    if settings.num_wann not in (None, spectrum.num_valence):
+        raise InputError(
+            f'There are {spectrum.num_valence} valence bands, not {settings.num_wann}. Leave out `num_wann`.'
+        )
+    return spectrum.num_valence
+
+
+def _count_for_frozen_window(energies: RealArray, spectrum: Spectrum, num_orbitals: int, settings: Settings) -> int:
+    frozen_max = _given_or(settings.frozen_max, spectrum.level + _FROZEN_REACH)
+    # The orbitals' own number gives the most natural functions, so it gets a try with half the headroom.
+    if num_orbitals >= _count_below(energies, frozen_max + _HEADROOM / 2, spectrum):
+        num_wann = num_orbitals
+    else:
+        num_wann = _count_below(energies, frozen_max + _HEADROOM, spectrum)
+    if energies.shape[2] <= num_wann:
+        raise TooFewBandsError(f'{energies.shape[2]} bands are too few to choose {num_wann} or more functions from.')
+    return num_wann
+
+
 def has_spare_bands(num_bands: int, num_wann: int, spectrum: Spectrum) -> bool:
-    return num_bands >= num_wann + _SPARE_BANDS * spectrum.num_spinor
+    """Say whether the bands leave the functions a choice."""
+    return num_bands >= num_wann + SPARE_BANDS * spectrum.num_spinor
 
 
 def list_attempts(
     energies: RealArray, spectrum: Spectrum, num_orbitals: int, fits: list[Window], settings: Settings
 ) -> list[Attempt]:
     """Return the models to try in turn. What the user set is the same in all of them."""
-    first = count_functions(energies, spectrum, num_orbitals, settings)
-    if settings.valence_only or settings.window == 'isolated':
-        return [Attempt(first, first, (Window(),) * len(energies), None, None)]
-    fitted = [scdm_window(replace(fit, sigma=settings.sigma or fit.sigma)) for fit in fits]
-    wide = [wide_window(spectrum.level)] * len(fits)
-    # Each rung: functions, windows, and how far above the level to freeze
-    rungs = [(first, fitted if first == num_orbitals else wide, _FROZEN_REACH)]
-    rungs.append((first, wide, _FROZEN_REACH + 1 if first == num_orbitals else _FROZEN_REACH - 1))
-    if settings.num_wann is None and settings.method == 'scdm':
-        for reach, frozen_reach in ((7.5, _FROZEN_REACH), (10.0, _FROZEN_REACH + 2)):
-            size = max(_count_below(energies, spectrum.level + reach, spectrum), rungs[-1][0] + spectrum.num_spinor)
-            rungs.append((size, wide, frozen_reach))
+    num_wann = count_functions(energies, spectrum, num_orbitals, settings)
+    num_channels = len(energies)
+    if settings.is_isolated:
+        return [Attempt(num_wann, num_wann, (Window(),) * num_channels, None, None)]
+
+    wide = [wide_window(spectrum.level)] * num_channels
+    if num_wann == num_orbitals:
+        fitted = [scdm_window(replace(fit, sigma=settings.sigma or fit.sigma)) for fit in fits]
+        rungs = [_Rung(num_wann, fitted, _FROZEN_REACH), _Rung(num_wann, wide, _FROZEN_REACH + _FROZEN_STEP)]
     else:
-        rungs.append((first, [Window('erfc', spectrum.level, _WIDE_SIGMA / 2)] * len(fits), _FROZEN_REACH - 1))
-    return list(dict.fromkeys(_attempt(energies, spectrum.level, *rung, settings) for rung in rungs))
+        rungs = [_Rung(num_wann, wide, _FROZEN_REACH), _Rung(num_wann, wide, _FROZEN_REACH - _FROZEN_STEP)]
+
+    may_grow = settings.num_wann is None and not STARTS[settings.method].uses_orbitals
+    if may_grow:
+        for reach, frozen_reach in _LARGER_MODELS:
+            needed = _count_below(energies, spectrum.level + reach, spectrum)
+            one_more = rungs[-1].num_wann + spectrum.num_spinor
+            rungs.append(_Rung(max(needed, one_more), wide, frozen_reach))
+    else:
+        narrower = [Window('erfc', spectrum.level, _WIDE_SIGMA / 2)] * num_channels
+        rungs.append(_Rung(num_wann, narrower, _FROZEN_REACH - _FROZEN_STEP))
+
+    attempts = [_attempt(energies, spectrum.level, rung, settings) for rung in rungs]
+    return list(dict.fromkeys(attempts))
 
 
 def candidate_windows(
     energies: RealArray, spectrum: Spectrum, num_orbitals: int, fits: list[Window], settings: Settings
-) -> list[tuple[tuple[Window, ...], int, int]]:
-    """Return (windows, bands, functions) for which to keep columns: every attempt, and what a rerun may ask for."""
-    attempts, num_bands = list_attempts(energies, spectrum, num_orbitals, fits, settings), energies.shape[2]
-    first, channels = attempts[0].num_wann, len(energies)
-    wanted = [(attempt.windows, attempt.num_bands, attempt.num_wann) for attempt in attempts]
-    wanted.append(((wide_window(spectrum.level),) * channels, num_bands, max(first, num_orbitals) + 2))
-    wanted.append((tuple(map(scdm_window, fits)), num_bands, first))
-    wanted.append(((Window('gaussian', spectrum.level, _FROZEN_REACH),) * channels, num_bands, first))
-    wanted.append(((Window(),) * channels, spectrum.num_valence, spectrum.num_valence))
-    # The pivots for fewer functions are the first of those for more.
-    sizes = {(windows, bands): min(size, bands) for windows, bands, size in sorted(wanted, key=lambda row: row[2])}
-    return [(windows, bands, size) for (windows, bands), size in sizes.items() if size]
+) -> list[ColumnRequest]:
+    """Return the windows for which to keep columns: those of every attempt, and what a rerun may ask for."""
+    num_channels, _, num_bands = energies.shape
+    attempts = list_attempts(energies, spectrum, num_orbitals, fits, settings)
+    num_wann = attempts[0].num_wann
+    wide = (wide_window(spectrum.level),) * num_channels
+    gaussian = (Window('gaussian', spectrum.level, _FROZEN_REACH),) * num_channels
+    requests = [
+        *(ColumnRequest(attempt.windows, attempt.num_bands, attempt.num_wann) for attempt in attempts),
+        ColumnRequest(wide, num_bands, max(num_wann, num_orbitals) + _SPARE_COLUMNS),
+        ColumnRequest(tuple(map(scdm_window, fits)), num_bands, num_wann),
+        ColumnRequest(gaussian, num_bands, num_wann),
+        ColumnRequest((Window(),) * num_channels, spectrum.num_valence, spectrum.num_valence),
+    ]
+    # The pivots for fewer functions are the first of those for more, so the largest request of a window serves all.
+    largest = {}
+    for request in sorted(requests, key=lambda request: request.num_wann):
+        largest[request.windows, request.num_bands] = min(request.num_wann, request.num_bands)
+    return [ColumnRequest(windows, bands, size) for (windows, bands), size in largest.items() if size]
 
 
-def _attempt(
-    energies: RealArray, level: float, num_wann: int, windows: list[Window], frozen_reach: float, settings: Settings
-) -> Attempt:
-    own = tuple(
-        Window(
-            settings.window or window.shape,
-            window.mu if settings.mu is None else settings.mu,
-            settings.sigma or window.sigma,
-        )
-        for window in windows
+def top_of_frozen_window(first_band_left_out: float, wanted: float) -> float:
+    """Return how far to freeze. All three energies are in eV above the level.
+
+    The window keeps a margin under the first band left out. It gives that up only to cover the energies on which the
+    model is judged.
+    """
+    with_margin = first_band_left_out - _KINK_MARGIN
+    needed = min(REACH + _FROZEN_OVERHANG, first_band_left_out - _SMALLEST_MARGIN)
+    return min(wanted, max(with_margin, needed))
+
+
+def _attempt(energies: RealArray, level: float, rung: _Rung, settings: Settings) -> Attempt:
+    windows = tuple(
+        Window(settings.window or window.shape, _given_or(settings.mu, window.mu), settings.sigma or window.sigma)
+        for window in rung.windows
     )
     frozen_max = settings.frozen_max
     disentangles = settings.localizer != 'none' and settings.route == 'native'
-    if frozen_max is None and settings.window != 'gaussian' and disentangles:
-        above = np.sort(np.where(energies >= (settings.frozen_min or -np.inf), energies, np.inf))[..., num_wann:]
-        ceiling = float(above.min(initial=np.inf)) - level
-        # Give up the headroom only as far as the judged range needs it.
-        frozen_max = float(level + min(frozen_reach, max(ceiling - 1, min(ceiling - 0.05, REACH + 0.5))))
-    return Attempt(num_wann, energies.shape[2], own, settings.frozen_min, frozen_max)
+    if frozen_max is None and disentangles and settings.window != 'gaussian':
+        left_out = _first_band_left_out(energies, rung.num_wann, settings.frozen_min)
+        frozen_max = float(level + top_of_frozen_window(left_out - level, rung.frozen_reach))
+        if settings.frozen_min is not None and settings.frozen_min >= frozen_max:
+            raise InputError(
+                f'`frozen_min` is above {frozen_max:.2f} eV, where the automatic frozen window ends. Give '
+                '`frozen_max` too.'
+            )
+    return Attempt(rung.num_wann, energies.shape[2], windows, settings.frozen_min, frozen_max)
+
+
+def _first_band_left_out(energies: RealArray, num_wann: int, frozen_min: float | None) -> float:
+    """Return the lowest energy at which some k-point has more states above `frozen_min` than there are functions."""
+    candidates = np.where(energies >= _given_or(frozen_min, -np.inf), energies, np.inf)
+    left_out = np.sort(candidates)[..., num_wann:]
+    return float(left_out.min(initial=np.inf))
+
+
+def _in_frozen_window(energies: RealArray, frozen_min: float | None, frozen_max: float | None) -> BoolArray:
+    return (energies >= _given_or(frozen_min, -np.inf)) & (energies <= _given_or(frozen_max, -np.inf))
 
 
 def _count_below(energies: RealArray, limit: float, spectrum: Spectrum) -> int:
     """Return the most states under `limit` at any k-point, in whole Kramers pairs."""
     count = int((energies < limit).sum(axis=2).max())
     return count + -count % spectrum.num_spinor
+
+
+def _given_or(value: float | None, default: float) -> float:
+    """An energy of zero is a given one."""
+    if value is None:
+        return default
+    return value

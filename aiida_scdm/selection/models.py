@@ -1,4 +1,4 @@
-"""From a gauge to the models of one spin channel."""
+"""From a gauge to the models of one spin channel: the best transform, and the refined H(R)."""
 
 from dataclasses import dataclass
 
@@ -15,9 +15,17 @@ from aiida_scdm.model.wannier import TransformedModel, WannierModel, entangled_t
 from aiida_scdm.selection.accuracy import model_distance
 from aiida_scdm.selection.attempts import Attempt
 
+_HELD_WHOLE = 1 - 1e-4  # the weight of a frozen state in a gauge of single precision
+_ASSUMED_GAP = 4.0  # eV above an isolated set, where no higher band was computed
+# eV above the level. From just above this or the frozen window, whichever is higher, the plain bands stand.
+_LOWEST_HANDOVER = REACH + 1
+_HANDOVER_MARGIN = 0.5
+
 
 @dataclass(frozen=True)
 class Models:
+    """The functions' own H(R) with f(H)(R), and the plain H(R) that is fitted to their bands."""
+
     wannier: WannierModel
     refined: Operator
 
@@ -33,34 +41,45 @@ def build_models(
     tolerance: float,
     referee: RealArray | None,
 ) -> Models:
-    """`referee` holds the HT bands at `probe_points`; with it, the best of a few transforms is taken."""
-    above, energies = energies[:, attempt.num_bands :], energies[:, : attempt.num_bands]
+    """Return the models of a gauge (mesh point, band, function), with the `energies` (mesh point, band) in eV.
+
+    `referee` holds the HT bands at `probe_points`; with it, the best of a few transforms is taken. `tolerance` is η₂
+    in meV.
+    """
+    higher_bands = energies[:, attempt.num_bands :]
+    energies = energies[:, : attempt.num_bands]
     # The stored gauge is rounded. In double precision again, it returns the frozen eigenvalues exactly.
-    gauge = impose_windows(gauge, attempt.frozen(energies) & ((np.abs(gauge) ** 2).sum(axis=2) > 1 - 1e-4))
+    held_whole = (np.abs(gauge) ** 2).sum(axis=2) > _HELD_WHOLE
+    gauge = impose_windows(gauge, attempt.frozen(energies) & held_whole)
     supercell = WignerSeitz.around(centres, cell, mesh, TIE_TOLERANCE)
-    plain = WannierModel(supercell.interpolate(rotate_to_gauge(energies, gauge)))
+    plain = supercell.interpolate(rotate_to_gauge(energies, gauge))
     if not attempt.starts_at_first_band:
         # The transform damps the upper edge of a model, and a window in the middle of the spectrum has two.
-        return Models(plain, plain.plain)
+        return Models(WannierModel(plain), plain)
+
     if attempt.is_isolated:
         exact_below = handover = np.inf
-        transforms = isolated_transforms(energies.max(), above.min(initial=energies.max() + 4))
+        next_band = higher_bands.min(initial=energies.max() + _ASSUMED_GAP)
+        transforms = isolated_transforms(energies.max(), next_band)
     else:
         exact_below = -np.inf if attempt.frozen_max is None else attempt.frozen_max
-        handover = max(exact_below, level + REACH + 1) + 0.5
+        handover = max(exact_below, level + _LOWEST_HANDOVER) + _HANDOVER_MARGIN
         transforms = entangled_transforms(level, exact_below)
 
     def transformed(transform: Transform) -> WannierModel:
         hoppings = supercell.interpolate(rotate_to_gauge(transform.forward(energies), gauge))
-        return WannierModel(plain.plain, TransformedModel(hoppings, transform, handover))
+        return WannierModel(plain, TransformedModel(hoppings, transform, handover))
 
     probes = probe_points(mesh)
     if referee is None:
-        best, error = transformed(transforms[0]), 0.0
+        best = transformed(transforms[0])
+        error = 0.0
     else:
-        candidates = [plain, *map(transformed, transforms)]
+        candidates = [WannierModel(plain), *map(transformed, transforms)]
         errors = [model_distance(candidate.bands(probes), referee, attempt, level).rms for candidate in candidates]
-        best, error = candidates[int(np.argmin(errors))], min(errors)
+        best = candidates[int(np.argmin(errors))]
+        error = min(errors)
     # Following the transformed bands more closely than they follow the truth would only lengthen the list of R.
-    goal, top = max(tolerance, error) / 2, attempt.judged_range(level)[1]
+    goal = max(tolerance, error) / 2
+    _, top = attempt.judged_range(level)
     return Models(best, refine(best, supercell, centres, cell, probes, top, exact_below, goal))

@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_limits
 
 from aiida_scdm.bloch.spectrum import Spectrum
 from aiida_scdm.formats.pw_save import read_pw_save
-from aiida_scdm.jobs.bloch import BlochJob
 from aiida_scdm.model.distance import REACH, band_distance
+from aiida_scdm.pipeline.wavefunctions import Wavefunctions
 
 
 def time_overlaps(chain: Chain) -> float:
@@ -28,7 +28,7 @@ def time_overlaps(chain: Chain) -> float:
     start = time.process_time()
     with threadpool_limits(1), redirect_stdout(None):
         save = read_pw_save(chain.folder / 'aiida.save')
-        job = BlochJob(save, tuple(chain.mesh), Spectrum(0.0, chain.num_excluded, 0, 1), save.energies)
+        job = Wavefunctions(save, tuple(chain.mesh), Spectrum(0.0, chain.num_excluded, 0, 1), save.energies)
         job.with_overlaps(job.energies_only())
     return time.process_time() - start
 

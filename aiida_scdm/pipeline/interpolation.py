@@ -1,0 +1,87 @@
+"""From a localized gauge to models, their bands, and their errors against HT."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aiida_scdm.arrays import RealArray
+from aiida_scdm.bloch.states import BlochStates
+from aiida_scdm.gauge.record import GaugeRecord
+from aiida_scdm.ht.referee import NUM_PROBES, TRUST_FACTOR, probe_points, trust_ht
+from aiida_scdm.model.wannier import WannierModel
+from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance, trusted_range
+from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.models import build_models
+
+# HT's bands, and so all bands here, are at the user's k-points and then at the probes that cover the zone.
+_ASKED = slice(-NUM_PROBES)
+_PROBES = slice(-NUM_PROBES, None)
+ERROR_KEYS = ('eta', 'eta_max', 'eta_zone', 'trusted_up_to', 'trusted_from')
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """The result of one try. The kinds are `wannier` and `tight_binding`."""
+
+    models: dict[str, list[WannierModel]]  # by kind, one for each channel
+    bands: dict[str, RealArray]  # by kind, with the axes (channel, k-point, band)
+    errors: dict[str, Any]  # each of `ERROR_KEYS` by kind, and `excess`: the worst error over what is allowed
+
+
+def interpolate(
+    states: BlochStates, functions: GaugeRecord, attempt: Attempt, kpoints: RealArray, tolerance: float
+) -> Interpolation:
+    """Build H(R) and f(H)(R), and measure their bands against HT. `kpoints` are those of the states' HT bands."""
+    referee = None
+    if states.ht_bands.size:
+        referee = trust_ht(states.ht_bands, states.level, tolerance).bands
+    built = [
+        build_models(
+            states.energies[channel],
+            functions.gauge[channel],
+            functions.centres[channel],
+            states.cell,
+            states.mesh,
+            states.level,
+            attempt,
+            tolerance,
+            None if referee is None else referee[channel, _PROBES],
+        )
+        for channel in range(states.num_channels)
+    ]
+    models = {
+        'wannier': [channel.wannier for channel in built],
+        'tight_binding': [WannierModel(channel.refined) for channel in built],
+    }
+    points = np.concatenate([kpoints, probe_points(states.mesh)])
+    bands = {kind: np.array([model.bands(points) for model in models[kind]]) for kind in models}
+    errors = _measure(bands, referee, attempt, states.level, tolerance)
+    return Interpolation(models, {kind: values[:, _ASKED] for kind, values in bands.items()}, errors)
+
+
+def trust_threshold(kind: str, tolerance: float) -> float:
+    """Return the single error in meV at which the range of trust ends, for one kind of bands."""
+    return TRUST_FACTOR * ALLOWANCES[kind] * tolerance
+
+
+def _measure(
+    bands: dict[str, RealArray], referee: RealArray | None, attempt: Attempt, level: float, tolerance: float
+) -> dict[str, Any]:
+    errors: dict[str, Any] = {name: {} for name in ERROR_KEYS}
+    errors['excess'] = 0.0
+    for kind, values in bands.items():
+        if referee is None:
+            errors['trusted_from'][kind] = errors['trusted_up_to'][kind] = None
+            continue
+        asked = model_distance(values[:, _ASKED], referee[:, _ASKED], attempt, level)
+        zone = model_distance(values[:, _PROBES], referee[:, _PROBES], attempt, level)
+        trusted = trusted_range(values, referee, attempt, level, trust_threshold(kind, tolerance))
+        errors['eta'][kind] = asked.rms
+        errors['eta_max'][kind] = asked.largest
+        errors['eta_zone'][kind] = zone.rms
+        errors['trusted_from'][kind] = trusted.bottom
+        errors['trusted_up_to'][kind] = trusted.top
+        excess = max(asked.rms, zone.rms) / (ALLOWANCES[kind] * tolerance)
+        errors['excess'] = max(errors['excess'], excess)
+    return errors

@@ -1,0 +1,105 @@
+"""From a first gauge to a localized one. The table of these localizers is `methods.LOCALIZERS`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from aiida_scdm.arrays import BoolArray, ComplexArray, Mesh
+from aiida_scdm.bloch.states import BlochStates
+from aiida_scdm.errors import InputError
+from aiida_scdm.gauge.atomic import freeze_by_projectability
+from aiida_scdm.gauge.record import GaugeRecord
+from aiida_scdm.gauge.spread import near_atoms
+from aiida_scdm.gauge.two_step import minimize_in_two_steps
+from aiida_scdm.gauge.variational import Localization, Progress, minimize_spread
+from aiida_scdm.kspace.neighbours import Neighbours
+from aiida_scdm.methods import LOCALIZERS
+from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.settings import Settings
+
+# Å² a step, for each function. Ten times as much can stop on the plateau around a saddle point, 3% too high.
+DEFAULT_CONVERGENCE = 1.25e-6
+# All that `localize` reads of the settings
+LOCALIZER_SETTINGS = ('localizer', 'frozen_projectability', 'max_steps', 'convergence')
+
+
+@dataclass(frozen=True)
+class LocalizationProblem:
+    """One spin channel's spread to minimize."""
+
+    overlaps: ComplexArray  # (mesh point, neighbour, band, band)
+    start: ComplexArray  # (mesh point, band, function)
+    neighbours: Neighbours
+    mesh: Mesh
+    frozen: BoolArray  # (mesh point, band)
+    tolerance: float  # Å² a step
+    max_steps: int
+    names_orbitals: bool  # the start's symmetry is meant, and must not be broken
+    progress: Progress | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Return what both built-in minimizers take."""
+        names = ('overlaps', 'start', 'neighbours', 'mesh', 'frozen', 'tolerance', 'max_steps', 'progress')
+        return {name: getattr(self, name) for name in names}
+
+
+def localize(
+    states: BlochStates, start: GaugeRecord, attempt: Attempt, settings: Settings, progress: Progress | None = None
+) -> GaugeRecord:
+    """Run the localizer that the settings name, for each channel. `start` may be an unconverged result of this."""
+    localizer = LOCALIZERS[settings.chosen_localizer].load()
+    results: list[Localization] = []
+    for channel, gauge in enumerate(start.gauge):
+        problem = LocalizationProblem(
+            overlaps=states.overlaps(channel, attempt.num_bands),
+            start=gauge,
+            neighbours=states.neighbours,
+            mesh=states.mesh,
+            frozen=_frozen_states(states, channel, attempt, settings),
+            tolerance=settings.convergence or DEFAULT_CONVERGENCE * attempt.num_wann,
+            max_steps=settings.max_steps,
+            names_orbitals=start.names_orbitals,
+            progress=progress,
+        )
+        results.append(localizer(problem))
+        del problem  # the overlaps of one channel at a time
+    spreads = [near_atoms(result.spread, states.positions, states.cell, states.mesh) for result in results]
+    return replace(
+        start,
+        gauge=np.array([result.gauge for result in results]),
+        centres=np.array([spread.centres for spread in spreads]),
+        spreads=np.array([spread.spreads for spread in spreads]),
+        initial_spread=start.initial_spread or sum(result.initial_spread for result in results),
+        iterations=start.iterations + max(result.iterations for result in results),
+        converged=all(result.converged for result in results),
+    )
+
+
+def variational(problem: LocalizationProblem) -> Localization:
+    """Minimize the whole spread, over subspace and gauge together."""
+    return minimize_spread(**problem.arguments(), leave_saddles=not problem.names_orbitals)
+
+
+def two_step(problem: LocalizationProblem) -> Localization:
+    """Minimize Ω_I over the subspace, and then the rest over the gauge."""
+    return minimize_in_two_steps(**problem.arguments())
+
+
+def keep_start(problem: LocalizationProblem) -> Localization:
+    """Only impose the frozen window."""
+    result = minimize_spread(**replace(problem, max_steps=0).arguments())
+    return replace(result, converged=True)
+
+
+def outside_program(problem: LocalizationProblem) -> Localization:
+    """Refuse: only the workchains can run wannier90.x."""
+    raise InputError('The `localizer` wannier90 runs only in `aiida-scdm run`. Choose two-step, which is its method.')
+
+
+def _frozen_states(states: BlochStates, channel: int, attempt: Attempt, settings: Settings) -> BoolArray:
+    frozen = attempt.frozen(states.energies[channel])
+    if not settings.frozen_projectability:
+        return frozen
+    projectabilities = states.projectabilities[channel, states.sources, : attempt.num_bands]
+    return freeze_by_projectability(projectabilities, settings.frozen_projectability, frozen, attempt.num_wann)

@@ -1,0 +1,126 @@
+"""`Model`: a result, as the user of the library meets it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, RealArray
+from aiida_scdm.errors import InputError
+from aiida_scdm.model.wannier import WannierModel
+from aiida_scdm.pipeline.channels import without_single_channel
+from aiida_scdm.pipeline.kpoints import checked_kpoints
+from aiida_scdm.pipeline.result import Result
+
+_KINDS = ('wannier', 'tight_binding', 'ht', 'dft')
+_KPOINT_DECIMALS = 8  # to which a k-point must equal a stored one
+
+
+class Model:
+    """Wannier functions, their Hamiltonian and its errors, in the frame of the user's crystal.
+
+    Get one from `wannierize`, `load` or `TightBindingData.get_model`. Energies are in eV, lengths in Å, and k-points
+    are fractional. With collinear spin, every array but the cell has a leading axis of 2: up, then down.
+    """
+
+    def __init__(self, result: Result) -> None:
+        self._result = result
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        parts = [str(summary.get('formula') or 'crystal'), f'{summary["num_wann"] or "no"} functions']
+        parts += [f'{kind} {eta:.2f} meV' for kind, eta in summary.get('eta', {}).items()]
+        if summary.get('flagged'):
+            parts.append('flagged')
+        return f'<Model: {", ".join(parts)}>'
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The choices, errors and warnings of the run, as in `summary.json`."""
+        return self._result.summary
+
+    @property
+    def cell(self) -> RealArray:
+        """The lattice vectors, as rows."""
+        return self._result.sites.cell.copy()
+
+    @property
+    def centres(self) -> RealArray:
+        """The Cartesian centres of the functions, with the shape (function, 3)."""
+        return self._of_functions('centres')
+
+    @property
+    def spreads(self) -> RealArray:
+        """The spread of each function, in Å²."""
+        return self._of_functions('spreads')
+
+    @property
+    def labels(self) -> list[str] | None:
+        """The orbital that each function is, or None where the functions are not orbitals."""
+        return self.summary.get('labels')
+
+    def bands(self, kpoints: Any, kind: str = 'wannier') -> RealArray:
+        """Return the bands at some k-points, with the shape (k-point, band).
+
+        The kind `wannier` is the most exact that the functions give, `tight_binding` is that of `hamiltonian`, and
+        `ht` is Hamiltonian transformation, which needs no functions. Bands count from the first that is not excluded.
+        """
+        if kind not in _KINDS:
+            raise InputError(f'There are no bands of the kind {kind!r}. Use {", ".join(_KINDS)}.')
+        points = checked_kpoints(kpoints)
+        if kind in self._result.models:
+            return without_single_channel([model.bands(points) for model in self._result.models[kind]])
+        return without_single_channel(self._stored_bands(points, kind))
+
+    def hamiltonian(self, kpoints: Any) -> ComplexArray:
+        """Return H(k) = Σ_R e^{2πi k·R} H(R) of `model_hr.dat`, with the shape (k-point, function, function)."""
+        points = checked_kpoints(kpoints)
+        return without_single_channel([model.plain.hamiltonians(points) for model in self._refined()])
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write a result folder, which `load` reads. Its files appear only when all are written."""
+        from aiida_scdm.pipeline.writing import write_folder
+
+        write_folder(self._result, Path(folder).expanduser())
+
+    def _refined(self) -> list[WannierModel]:
+        if 'tight_binding' not in self._result.models:
+            raise InputError(self._why_missing('tight_binding'))
+        return self._result.models['tight_binding']
+
+    def _of_functions(self, name: str) -> RealArray:
+        if self.summary.get(name) is None:
+            raise InputError(f'This result has no {name} of Wannier functions. Take a whole run without --ht-only.')
+        return np.array(self.summary[name])
+
+    def _stored_bands(self, points: RealArray, kind: str) -> RealArray:
+        """Look up bands that the result cannot compute, but holds at its own k-points."""
+        stored = self._result.bands
+        if stored is None or kind not in stored.energies:
+            raise InputError(self._why_missing(kind))
+        rows = {_key(point): row for row, point in enumerate(stored.kpoints)}
+        if not all(_key(point) in rows for point in points):
+            raise InputError(
+                f'This result has its {kind} bands only at the k-points of bands.npz. {self._why_missing(kind)}'
+            )
+        return stored.energies[kind][:, [rows[_key(point)] for point in points]]
+
+    def _why_missing(self, kind: str) -> str:
+        if kind == 'dft':
+            return "For pw.x's own bands, run with --validate and give the k-points with --kpoints."
+        if kind == 'ht':
+            return "HT needs pw.x's wavefunctions. Give the k-points to `read_espresso`, or to a run with --kpoints."
+        if not self._result.models:
+            return 'This result has no Wannier functions. Run without --ht-only.'
+        if kind == 'wannier':
+            return (
+                "It lacks the functions' own H(R), as a folder of format 1 does. Use kind='tight_binding', or write "
+                'the folder again with `aiida-scdm export`.'
+            )
+        return 'This result lacks the refined H(R). Take it from the output `model` of the workchain.'
+
+
+def _key(kpoint: RealArray) -> tuple[float, ...]:
+    """Return the same for k-points that differ by a reciprocal lattice vector."""
+    return tuple(np.round(kpoint % 1, _KPOINT_DECIMALS) % 1)

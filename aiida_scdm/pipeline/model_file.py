@@ -1,0 +1,62 @@
+"""`model.npz`: all that `load` needs of a result beside `summary.json` and `bands.npz`, in full precision.
+
+It is a NumPy archive without pickles. Its array `header` holds JSON: the format's version, the labels of the path, and
+each kind of model's transforms.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from aiida_scdm.gauge.real_space import Sites
+from aiida_scdm.model.storage import pack_models, unpack_models
+from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
+from aiida_scdm.records.version import FORMAT_VERSION, check_version
+
+MODEL_FILE = 'model.npz'
+
+
+def pack_result(result: Result) -> dict[str, Any]:
+    """Return the arrays of `model.npz`."""
+    sites = result.sites
+    arrays = {'cell': sites.cell, 'positions': sites.positions, 'symbols': np.array(sites.symbols, dtype=str)}
+    header: dict[str, Any] = {
+        'format_version': FORMAT_VERSION,
+        'path_labels': [],
+        'transforms': {},
+        'attachments': sorted(result.attachments),
+    }
+    if result.bands:
+        header['path_labels'] = [(int(index), name) for index, name in result.bands.labels]
+    for kind, models in result.models.items():
+        of_kind, header['transforms'][kind] = pack_models(models)
+        arrays |= {f'{kind}.{name}': array for name, array in of_kind.items()}
+    if result.projectability:
+        arrays |= {f'projectability.{name}': array for name, array in vars(result.projectability).items()}
+    return arrays | {'header': np.array(json.dumps(header))}
+
+
+def unpack_result(
+    arrays: Mapping[str, Any], summary: dict[str, Any], bands: StoredBands | None
+) -> tuple[Result, list[str]]:
+    """Undo `pack_result`. Also return the names of the attachments, which are files of their own."""
+    header = json.loads(arrays['header'].item())
+    check_version(header['format_version'])
+    if bands:
+        bands = replace(bands, labels=[(index, name) for index, name in header['path_labels']])
+    models = {
+        kind: unpack_models(_group(arrays, kind), transforms) for kind, transforms in header['transforms'].items()
+    }
+    projectability = None
+    if _group(arrays, 'projectability'):
+        projectability = Projectability(**_group(arrays, 'projectability'))
+    sites = Sites(arrays['cell'], arrays['symbols'].tolist(), arrays['positions'])
+    return Result(sites, summary, bands, models, projectability), header['attachments']
+
+
+def _group(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    start = f'{prefix}.'
+    return {name.removeprefix(start): array for name, array in arrays.items() if name.startswith(start)}
