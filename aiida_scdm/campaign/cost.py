@@ -15,6 +15,7 @@ _SECONDS_AN_OPERATION = 1.3e-6
 
 
 def count_electrons(draft: Draft) -> int:
+    """Return the valence electrons in the cell that runs."""
     return sum(draft.pseudos[kind].z_valence for kind in draft.crystal.kinds)
 
 

@@ -17,9 +17,9 @@ _NODE = '@node'
 
 def add_waiting(group: orm.Group, name: str, builder: ProcessBuilder, extras: Mapping[str, Any]) -> None:
     """Store the builder's inputs, and an entry that refers to them. `extras` go to the workchain later."""
-    if error := builder.process_class.spec().inputs.validate(
-        builder.process_class.spec().inputs.pre_process(_pruned(builder))
-    ):
+    ports = builder.process_class.spec().inputs
+    error = ports.validate(ports.pre_process(_pruned(builder)))
+    if error:
         raise InputError(error.message)
     with group.backend.transaction():
         content = {
@@ -31,6 +31,7 @@ def add_waiting(group: orm.Group, name: str, builder: ProcessBuilder, extras: Ma
 
 
 def add_refusal(group: orm.Group, name: str, key: str, cause: str) -> None:
+    """Store an entry for a crystal that cannot run, with the cause."""
     _add(group, name, {'state': 'refused', KEY: key, 'cause': cause})
 
 
@@ -72,8 +73,15 @@ def referenced_nodes(inputs: Any) -> list[orm.Node]:
 
 def _pruned(inputs: Mapping[str, Any]) -> dict[str, Any]:
     """Return a builder as plain dictionaries, without its empty namespaces."""
-    items = ((key, _pruned(value) if _is_namespace(value) else value) for key, value in inputs.items())
-    return {key: value for key, value in items if not _is_namespace(value) or value}
+    pruned = {}
+    for key, value in inputs.items():
+        if not _is_namespace(value):
+            pruned[key] = value
+            continue
+        namespace = _pruned(value)
+        if namespace:
+            pruned[key] = namespace
+    return pruned
 
 
 def _is_namespace(value: Any) -> bool:
@@ -83,10 +91,14 @@ def _is_namespace(value: Any) -> bool:
 def _stored(value: Any) -> Any:
     if isinstance(value, orm.Node):
         return {_NODE: value.store().uuid}
-    return {key: _stored(item) for key, item in value.items()} if isinstance(value, Mapping) else value
+    if isinstance(value, Mapping):
+        return {key: _stored(item) for key, item in value.items()}
+    return value
 
 
 def _loaded(value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
-    return orm.load_node(uuid=value[_NODE]) if _NODE in value else {key: _loaded(item) for key, item in value.items()}
+    if _NODE in value:
+        return orm.load_node(uuid=value[_NODE])
+    return {key: _loaded(item) for key, item in value.items()}

@@ -30,7 +30,9 @@ def export_files(target: Target, records: Sequence[Record], out: Path) -> int:
     names = [_folder_name(record) for record in results]
     uses = Counter(name.lower() for name in names)
     for record, name in zip(tqdm(results, unit=' crystals', leave=False, disable=None), names, strict=True):
-        write_result(record.load_node(), out / (name if uses[name.lower()] == 1 else f'{name}-{record.uuid[:8]}'))
+        if uses[name.lower()] > 1:
+            name = f'{name}-{record.uuid[:8]}'
+        write_result(record.load_node(), out / name)
     write_text(out / 'campaign.csv', as_csv_text(records))
     return len(results)
 
@@ -46,14 +48,20 @@ def export_archive(target: Target, records: Sequence[Record] | None, path: Path)
 
     if path.exists():
         raise InputError(f'{path} exists. Remove it, or give another name.')
-    entities: list[orm.Group | orm.Node] = [target] if records is None else [record.load_node() for record in records]
+    entities = _whole(target) if records is None else [record.load_node() for record in records]
     if not entities:
         raise InputError('No crystal matches, so the archive would be empty. Loosen the filters.')
-    for node in list(target.nodes) if isinstance(target, orm.Group) and records is None else []:
-        if isinstance(node, orm.Dict):  # a waiting crystal's inputs have no links yet
-            entities += referenced_nodes(node.get('inputs'))
     try:
         with atomic_path(path) as partial:
             create_archive(entities, partial)
     except ExportValidationError as error:
         raise InputError('Runs are still active. Wait for them, or select the others with --state finished.') from error
+
+
+def _whole(target: Target) -> list[orm.Group | orm.Node]:
+    entities: list[orm.Group | orm.Node] = [target]
+    if isinstance(target, orm.Group):
+        for node in list(target.nodes):
+            if isinstance(node, orm.Dict):  # a waiting crystal's inputs have no links yet
+                entities += referenced_nodes(node.get('inputs'))
+    return entities

@@ -13,15 +13,19 @@ import numpy as np
 from aiida_scdm.campaign.records import STATES, Record
 from aiida_scdm.campaign.rows import short_row
 from aiida_scdm.launch.results import bands_of
-from aiida_scdm.plots.band_axis import energy_range
+from aiida_scdm.plots.band_axis import BandAxis, energy_range
 
 MAX_PICTURES = 1000  # about 15 kB each
-_WIDTH, _HEIGHT = 600, 400  # of the bands, in the picture's own units
+_WIDTH = 600  # of the bands, in the picture's own units
+_HEIGHT = 400
 _BINS_A_DECADE = 4
-_MAX_POINTS = 300
+_MAX_POINTS = 300  # of a band; more would not show
+_ETA_RANGE = (1e-3, 1e5)  # meV; the histogram puts what lies outside into its last bins
+_LEVEL_STEP = 5  # eV between the lines of the grid
 
 
 def campaign_page(name: str, records: Sequence[Record]) -> str:
+    """Return the HTML, with the bands of the results that have the largest errors."""
     results = sorted((record for record in records if record.summary), key=lambda record: -(record.eta or 0))
     etas = [record.eta for record in results if record.eta is not None]
     counts = Counter(record.state for record in records)
@@ -45,8 +49,9 @@ def _histogram(etas: list[float]) -> list[tuple[float, float, int]]:
     """Return the edges and count of bins that are even on a logarithmic axis, over whole decades."""
     if not etas:
         return []
-    exponents = np.log10(np.clip(etas, 1e-3, 1e5))
-    low, high = min(math.floor(exponents.min()), -1), max(math.floor(exponents.max()) + 1, 1)
+    exponents = np.log10(np.clip(etas, *_ETA_RANGE))
+    low = min(math.floor(exponents.min()), -1)
+    high = max(math.floor(exponents.max()) + 1, 1)
     counts, edges = np.histogram(exponents, _BINS_A_DECADE * (high - low), (low, high))
     return list(zip((10 ** edges[:-1]).tolist(), (10 ** edges[1:]).tolist(), counts.tolist(), strict=True))
 
@@ -66,20 +71,27 @@ def _picture(record: Record) -> dict[str, Any]:
     def height(values: Any) -> Any:
         return np.rint((top - values) / (top - bottom) * _HEIGHT).astype(int)
 
+    branches = _branches(axis)
     paths = {}
     for role, values in energies.items():
-        lines = [
-            band for band in values.swapaxes(-1, -2).reshape(-1, len(x)) if band.min() < top and band.max() > bottom
-        ]
-        branches = np.split(np.arange(len(x)), axis.jumps if axis.joined else np.arange(1, min(len(x), _MAX_POINTS)))
-        branches = [points[:: 1 + len(x) // _MAX_POINTS] for points in branches[:_MAX_POINTS]]
+        all_bands = values.swapaxes(-1, -2).reshape(-1, len(x))
+        lines = [band for band in all_bands if band.min() < top and band.max() > bottom]
         paths[role] = ''.join(_path(x[points], height(band[points])) for band in lines for points in branches)
+    levels = range(_LEVEL_STEP * math.ceil(bottom / _LEVEL_STEP), math.ceil(top), _LEVEL_STEP)
     return {
         'paths': paths,
         'kinds': shown,
         'ticks': [(round(tick * scale), name) for tick, name in zip(axis.ticks, axis.names, strict=True)],
-        'levels': [(int(height(energy)), energy) for energy in range(5 * math.ceil(bottom / 5), math.ceil(top), 5)],
+        'levels': [(int(height(energy)), energy) for energy in levels],
     }
+
+
+def _branches(axis: BandAxis) -> list[Any]:
+    """Return the indices of the k-points on each unbroken line. Points that lie on no path are a line each."""
+    count = len(axis.positions)
+    breaks = axis.jumps if axis.joined else np.arange(1, min(count, _MAX_POINTS))
+    stride = 1 + count // _MAX_POINTS
+    return [points[::stride] for points in np.split(np.arange(count), breaks)[:_MAX_POINTS]]
 
 
 def _path(x: Any, y: Any) -> str:

@@ -14,6 +14,7 @@ _KINDS = ('ht', 'wannier', 'tight_binding')
 
 
 def short_row(record: Record) -> dict[str, Any]:
+    """Return the few columns that a table shows, by heading."""
     summary = record.summary
 
     def rounded(value: float | None) -> str | None:
@@ -33,6 +34,7 @@ def short_row(record: Record) -> dict[str, Any]:
 
 
 def as_csv_text(records: Sequence[Record]) -> str:
+    """Return the records as comma-separated values, with a line of headings."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator='\n')
     etas = (f'eta_{kind}' for kind in _KINDS)
@@ -48,4 +50,6 @@ def as_csv_text(records: Sequence[Record]) -> str:
 
 def _as_text(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would take for a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(('=', '+', '-', '@')) else value
+    if isinstance(value, str) and value.lstrip().startswith(('=', '+', '-', '@')):
+        return f"'{value}"
+    return value

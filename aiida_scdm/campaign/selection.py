@@ -29,32 +29,41 @@ class Selection:
     used_code: str | None = None
 
     def apply(self, target: Target) -> list[Record]:
-        if unknown := set(self.states) - {*STATES, 'flagged'}:
+        """Return the target's records that meet the conditions."""
+        unknown = set(self.states) - {*STATES, 'flagged'}
+        if unknown:
             raise InputError(f'There is no state {min(unknown)!r}. Use {", ".join(STATES)} or flagged.')
         records = list(filter(self._holds, read_records(target)))
-        for text, find in ((self.used_pseudo, _pseudo_ids), (self.used_code, _code_ids)):
-            if text is not None:
-                query = runs_in(target, project='id').append(
-                    orm.Data, with_outgoing='run', filters={'id': {'in': find(text)}}
-                )
-                users = set(query.all(flat=True))
-                records = [record for record in records if record.pk in users]
+        if self.used_pseudo is not None:
+            records = _having_input(records, target, _pseudo_ids(self.used_pseudo))
+        if self.used_code is not None:
+            records = _having_input(records, target, [load_code(self.used_code).pk])
         return records
 
     def _holds(self, record: Record) -> bool:
-        states = {record.state, 'flagged' if record.state == 'finished' and record.summary.get('flagged') else None}
         return (
-            (bool(states & set(self.states)) if self.states else record.state != 'replaced')
+            self._state_holds(record)
             and all(element.capitalize() in record.elements for element in self.elements)
             and _between(record.eta, self.eta_above, self.eta_below)
             and _between(record.summary.get('spread'), self.spread_above, self.spread_below)
         )
+
+    def _state_holds(self, record: Record) -> bool:
+        if not self.states:
+            return record.state != 'replaced'
+        return record.state in self.states or (record.flagged and 'flagged' in self.states)
 
 
 def query_campaign(name: str, selection: Selection | None = None) -> list[Record]:
     """Return the records of a campaign, or of the run with this PK, UUID or result folder."""
     load_profile(create=False)
     return (selection or Selection()).apply(load_target(name))
+
+
+def _having_input(records: list[Record], target: Target, pks: list[Any]) -> list[Record]:
+    query = runs_in(target, project='id').append(orm.Data, with_outgoing='run', filters={'id': {'in': pks}})
+    users = set(query.all(flat=True))
+    return [record for record in records if record.pk in users]
 
 
 def _between(value: float | None, above: float | None, below: float | None) -> bool:
@@ -69,14 +78,13 @@ def _pseudo_ids(text: str) -> list[int]:
     from aiida_scdm.formats.text import read_text
     from aiida_scdm.formats.upf import LARGEST_FILE
 
-    md5 = hashlib.md5(read_text(text, LARGEST_FILE).encode()).hexdigest() if Path(text).is_file() else text
-    filters: Any = {'or': [{'attributes.md5': md5}, {'attributes.filename': text if md5 == text else ''}]}
+    filters: Any = {'or': [{'attributes.md5': text}, {'attributes.filename': text}]}
+    if Path(text).is_file():
+        filters = {'attributes.md5': hashlib.md5(read_text(text, LARGEST_FILE).encode()).hexdigest()}
     files = orm.QueryBuilder().append(UpfData, filters=filters, project='id')
     family = orm.QueryBuilder().append(orm.Group, filters={'label': text}, tag='family')
-    if found := files.all(flat=True) + family.append(UpfData, with_group='family', project='id').all(flat=True):
+    family.append(UpfData, with_group='family', project='id')
+    found = files.all(flat=True) + family.all(flat=True)
+    if found:
         return found
     raise InputError(f'No stored pseudopotential is {text!r}. Give its file, its name, its MD5 sum or its family.')
-
-
-def _code_ids(text: str) -> list[Any]:
-    return [load_code(text).pk]

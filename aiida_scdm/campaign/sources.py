@@ -21,6 +21,8 @@ Source = str | Path | orm.Group
 
 @dataclass(frozen=True)
 class Candidate:
+    """A crystal that a source offers. It is read only when its turn comes."""
+
     name: str  # for people
     origin: str  # the path, UUID or URL
     read: Callable[[], Crystal]
@@ -48,12 +50,15 @@ def _open(source: Source, query: str | None, skipped: list[Path]) -> Iterable[Ca
         visible = [file for file in sorted(path.rglob('*')) if not re.search(r'(^|/)\.', str(file.relative_to(path)))]
         files = [file for file in visible if not file.is_dir()]
         skipped += [file for file in files if not looks_like_structure(file)]
-        if not (files := list(filter(looks_like_structure, files))):
+        files = [file for file in files if looks_like_structure(file)]
+        if not files:
             raise InputError(f'{path} holds no file that is named like a structure. Give the files themselves.')
         return [_from_file(file, str(file.relative_to(path))) for file in files]
     if os.path.lexists(path):
-        return [_from_file(path, path.name if path.suffix else str(Path(path.parent.name, path.name)))]
-    if group := orm.QueryBuilder().append(orm.Group, filters={'label': printable(str(source))}).first(flat=True):
+        name = path.name if path.suffix else str(Path(path.parent.name, path.name))  # all POSCARs have one name
+        return [_from_file(path, name)]
+    group = orm.QueryBuilder().append(orm.Group, filters={'label': printable(str(source))}).first(flat=True)
+    if group:
         return _from_group(group)
     raise InputError(f'{source} is no file, folder, AiiDA group or OPTIMADE address. Check its spelling.')
 
@@ -63,8 +68,7 @@ def _from_file(path: Path, name: str) -> Candidate:
 
 
 def _from_group(group: orm.Group) -> Iterator[Candidate]:
-    query = orm.QueryBuilder().append(orm.Group, filters={'id': group.pk}, tag='group')
-    pks = sorted(query.append(orm.StructureData, with_group='group', project='id').all(flat=True))
+    pks = _structures_in(group)
     if not pks:
         raise InputError(f'The group {group.label!r} holds no StructureData. Add some, or give another source.')
     nodes: Iterator[orm.StructureData] = map(orm.load_node, pks)  # type: ignore[arg-type]
@@ -77,6 +81,22 @@ def _from_group(group: orm.Group) -> Iterator[Candidate]:
         )
         for node in nodes
     )
+
+
+def _structures_in(group: orm.Group) -> list[int]:
+    """Return the PKs of a group's structures. A query for `StructureData` would miss the subclasses of plugins."""
+    query = orm.QueryBuilder().append(orm.Group, filters={'id': group.pk}, tag='group')
+    members = query.append(orm.Data, with_group='group', project=['node_type', 'id']).all()
+    examples = dict(members)  # type: ignore[arg-type, var-annotated]
+    wanted = {node_type for node_type, pk in examples.items() if _is_structure(orm.load_node(pk))}
+    return sorted(pk for node_type, pk in members if node_type in wanted)
+
+
+def _is_structure(node: orm.Node) -> bool:
+    is_unknown = type(node) is orm.Data  # as AiiDA loads the data of a plugin that is not installed
+    if is_unknown and {'cell', 'sites', 'kinds'} <= set(node.base.attributes.keys()):
+        raise InputError(f'The node {node.pk} is a {node.node_type} Install its plugin, or take it out of the group.')
+    return isinstance(node, orm.StructureData)
 
 
 def _from_optimade(address: str, query: str | None) -> Iterator[Candidate]:

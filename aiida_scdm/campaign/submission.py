@@ -24,8 +24,9 @@ from aiida_scdm.launch.recipe import Recipe
 from aiida_scdm.launch.resources import available_cores
 from aiida_scdm.launch.results import FORMULA, NOTES
 from aiida_scdm.records.version import FORMAT_VERSION
+from aiida_scdm.workflows.resources import count_ranks
 
-REMOTE_MAX_ACTIVE = 40
+REMOTE_MAX_ACTIVE = 40  # one worker of the daemon carries as many
 
 
 @dataclass
@@ -51,10 +52,13 @@ def submit_campaign(
     """Add the crystals that are new to the campaign, and have the daemon run them. It returns without waiting."""
     if not name.strip() or len(name) > 255 or name != printable(name):
         raise InputError(f'{name!r} cannot name a campaign. Give 1 to 255 printable characters.')
+    check_max_active(max_active)
     load_profile()
     result = Submission()
-    found = candidates([sources] if isinstance(sources, Source) else sources, optimade_filter, result.skipped)
-    builders = Builders(recipe or Recipe(), default_cores=1)  # a core a crystal wastes least
+    if isinstance(sources, Source):
+        sources = [sources]
+    found = candidates(sources, optimade_filter, result.skipped)
+    builders = Builders(recipe or Recipe(), campaign=True)
     if dry_run:
         intake = _Intake(find_campaign(name), builders, result, dry_run=True)
         for candidate in tqdm(found, unit=' crystals', delay=2, leave=False, disable=None):
@@ -75,12 +79,17 @@ def submit_campaign(
     return result
 
 
-def set_max_active(group: orm.Group, given: int | None, computer: orm.Computer, options: Mapping[str, Any]) -> None:
-    """Store the limit on active workchains: the given one, the campaign's own, or what suits the computer."""
+def check_max_active(given: int | None) -> None:
+    """Refuse a limit under which nothing could run."""
     if given is not None and given < 1:
         raise InputError(f'At most {given} crystals cannot run. Give a positive --max-active.')
-    cores = options['resources'].get('num_mpiprocs_per_machine', 1)
-    default = max(1, available_cores() // cores) if is_this_machine(computer) else REMOTE_MAX_ACTIVE
+
+
+def set_max_active(group: orm.Group, given: int | None, computer: orm.Computer, options: Mapping[str, Any]) -> None:
+    """Store the limit on active workchains: the given one, the campaign's own, or what suits the computer."""
+    default = REMOTE_MAX_ACTIVE
+    if is_this_machine(computer):
+        default = max(1, available_cores() // count_ranks(options['resources'], computer))
     group.base.extras.set_many(
         {VERSION: FORMAT_VERSION, MAX_ACTIVE: given or group.base.extras.get(MAX_ACTIVE, default)}
     )
@@ -93,7 +102,9 @@ class _Intake:
         records = read_records(group) if group else []
         self._keys = {record.key for record in records if record.state != 'refused'}
         self._refusals = {record.key: record for record in records if record.state == 'refused'}
-        self._group, self._builders, self._result = None if dry_run else group, builders, result
+        self._group = None if dry_run else group
+        self._builders = builders
+        self._result = result
 
     def take(self, candidate: Candidate) -> None:
         try:
@@ -102,7 +113,7 @@ class _Intake:
             if key in self._keys:
                 self._result.known.append(candidate.name)
             else:
-                self._add(candidate, key, self._builders.draft(crystal))
+                self._add(candidate, key, self._builders.draft(crystal, candidate.node))
             self._forget_refusals(candidate.origin, key)
         except InputError as error:
             cause = printable(' '.join(str(error).split()))
@@ -124,12 +135,15 @@ class _Intake:
 
     def _forget_refusals(self, *keys: str) -> None:
         for key in keys:
-            if self._group and (record := self._refusals.pop(key, None)):
+            record = self._refusals.pop(key, None)
+            if self._group and record:
                 self._group.remove_nodes(record.load_node())
 
 
 def _key(name: str, crystal: Crystal) -> str:
     """Return what makes a crystal the same one: its file's name, wherever that lies, and its content."""
-    numbers = np.vstack([crystal.cell, crystal.positions, *([] if crystal.moments is None else [crystal.moments])])
+    numbers = np.vstack([crystal.cell, crystal.positions])
+    if crystal.moments is not None:
+        numbers = np.vstack([numbers, crystal.moments])
     content = [name.rpartition('/')[2], crystal.kinds, (numbers.round(6) + 0.0).tolist()]
     return hashlib.sha256(repr(content).encode()).hexdigest()[:32]

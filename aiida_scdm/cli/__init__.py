@@ -1,6 +1,7 @@
 """The `aiida-scdm` command. Each subcommand has a file, and imports what is slow only when it runs."""
 
 import importlib
+import sys
 from typing import Any
 
 import click
@@ -25,6 +26,22 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except ScdmError as error:
             raise click.ClickException(str(error)) from error
+        except (click.ClickException, click.exceptions.Exit, click.Abort):
+            raise
+        except Exception as error:
+            no_room = _full_storage()
+            if no_room:
+                raise click.ClickException(no_room) from error
+            raise
+
+
+def _full_storage() -> str | None:
+    """Name the folder if AiiDA's storage is full. The libraries report that with many kinds of error."""
+    if 'aiida.orm' not in sys.modules:
+        return None
+    from aiida_scdm.launch.disk import full_disk, storage_folders
+
+    return full_disk(storage_folders())
 
 
 @click.group(cls=_Commands, context_settings={'help_option_names': ['-h', '--help'], 'max_content_width': 110})

@@ -9,6 +9,7 @@ import click
 from aiida_scdm.cli.options import profile_option, selection_options
 from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
+from aiida_scdm.cli.words import counted
 from aiida_scdm.errors import InputError
 
 
@@ -34,7 +35,8 @@ def export(name: str, out: Path | None, archive: Path | None, profile: str | Non
         from aiida_scdm.launch.profile import load_profile
 
     load_profile(profile, create=False)
-    target, selection = load_target(name), Selection(**filters)
+    target = load_target(name)
+    selection = Selection(**filters)
     records = selection.apply(target)
     if archive:
         logging.getLogger('aiida.export').setLevel(logging.WARNING)  # it would print its settings at length
@@ -42,4 +44,4 @@ def export(name: str, out: Path | None, archive: Path | None, profile: str | Non
         click.echo(f'Wrote {archive}. `verdi archive import` reads it.')
     if out:
         count = export_files(target, records, out)
-        click.echo(f'Wrote {count} result{"s" * (count > 1)} to {out}')
+        click.echo(f'Wrote {counted(count, "result")} to {out}')

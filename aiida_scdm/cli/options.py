@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 from aiida_scdm.cli.sections import Decorator, section, together
-from aiida_scdm.errors import InputError
 from aiida_scdm.launch.recipe import Recipe
 from aiida_scdm.settings import Settings, choices, value_type
 
@@ -79,6 +78,12 @@ change_options = together(
         click.option(
             '--kpoints', type=_FILE, metavar='FILE', help='Fractional k-points for the bands, three numbers a line.'
         ),
+        click.option('--hubbard', metavar='TEXT', help="A Hubbard U in eV, by element or tag: 'Ni:3d=6 O:2p=1'."),
+        click.option(
+            '--hubbard-projectors',
+            type=click.Choice(['ortho-atomic', 'atomic']),
+            help='The orbitals on which U acts. A new run defaults to ortho-atomic.',
+        ),
         *map(_setting_option, _PW_SETTINGS),
         click.option(
             '--overrides', type=_FILE, metavar='FILE', help="A YAML file of overrides, such as pw.x's parameters."
@@ -96,6 +101,7 @@ change_options = together(
         click.option('--cores', type=_COUNT, metavar='N', help='The cores of each job.'),
         click.option('--queue', metavar='NAME', help="The scheduler's queue or partition."),
         click.option('--account', metavar='NAME', help="The scheduler's account."),
+        click.option('--parallel-env', metavar='NAME', help="Grid Engine's parallel environment, by default mpi."),
         click.option('--walltime', type=float, metavar='HOURS', help='The time limit of each job.'),
     ),
     profile_option,
@@ -112,6 +118,12 @@ recipe_options = together(
             '--moments', help="Starting moments in μB: by name ('Fe1=3 Fe2=-3', 'Fe=0,0,3') or by atom ('3 -3 2*0')."
         ),
         click.option('--keep-cell', is_flag=True, help='Neither reduce nor symmetrize the cell.'),
+        click.option(
+            '--symprec',
+            type=float,
+            metavar='Å',
+            help='Symmetrize the cell where a symmetry holds within this distance. The default is 0.001.',
+        ),
         click.option('--ht-only', is_flag=True, help='Compute bands by Hamiltonian transformation, and no functions.'),
         click.option(
             '--eigenvalues', type=_FILE, metavar='FILE', help='Corrected eigenvalues on the mesh, as a .eig file.'
@@ -173,6 +185,4 @@ def take_recipe(options: dict[str, Any]) -> Recipe:
             overrides[key] = {**overrides.get(key, {}), **values}
     if options.pop('keep_workdir'):
         overrides['clean_workdir'] = False
-    if options['mesh'] and 'kpoints_distance' in overrides.get('parameters', {}):
-        raise InputError('Both a mesh and its spacing are given. Leave out --mesh or --kpoints-distance.')
     return Recipe(**take(Recipe, options), overrides=overrides)

@@ -4,7 +4,6 @@ import re
 import shlex
 import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 
 import click
 from aiida import orm
@@ -15,6 +14,7 @@ from aiida_scdm.campaign.feeder import active_feeder
 from aiida_scdm.campaign.groups import Target, active_runs, count_unfinished, entries_in, load_target
 from aiida_scdm.campaign.records import STATES, Record, read_records
 from aiida_scdm.cli.tables import table
+from aiida_scdm.cli.words import first_names
 from aiida_scdm.errors import ScdmError
 from aiida_scdm.formats.text import printable
 from aiida_scdm.launch.steps import current_step, pause_cause
@@ -42,13 +42,6 @@ def overview(target: Target) -> str:
     if isinstance(target, orm.Group) and done < total:
         lines.append(_why_stalled(target))
     return '\n'.join(filter(None, lines))
-
-
-def first_names(names: Sequence[str], most: int = _LISTED) -> str:
-    """Return the names in one line, with dots for all but the first few."""
-    if len(names) > most:
-        names = [*names[:most], '...']
-    return ', '.join(names)
 
 
 def follow_campaign(name: str, wait: bool) -> None:
@@ -114,6 +107,6 @@ def _by_cause(records: list[Record]) -> list[str]:
         heading = f'{len(members)} {first.state}'
         if first.exit_status:
             heading += f' with exit status {first.exit_status}'
-        names = first_names([member.name for member in members])
+        names = first_names([member.name for member in members], _LISTED)
         lines += [printable(f'  {heading}: {names}'), printable(f'    {first.cause}')]
     return lines

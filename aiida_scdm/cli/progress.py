@@ -25,7 +25,9 @@ _TICK = 1  # seconds between lines of progress on a terminal, where each replace
 _QUIET_INTERVAL = 30  # seconds between them, where the output is no terminal
 _WIDTH = 68  # of a line of progress; a longer one would wrap, and could not be replaced
 _CLEAR_LINE = '\r\033[K'
-_REPORT = re.compile(r'\[(?P<pk>\d+)\|\w+\|\w+\]: (?P<text>.*)', re.S)  # as AiiDA's `Process.report` writes it
+_REPORT = re.compile(r'\[(?P<pk>\d+)\|\w+\|(?P<method>\w+)\]: (?P<text>.*)', re.S)  # of `Process.report`
+# What these methods of a restart workchain report is AiiDA's routine.
+_ROUTINE = ('run_process', 'inspect_process', 'results', 'on_terminated')
 
 
 def run_and_write(
@@ -92,7 +94,7 @@ class _Progress(logging.Handler):
         """Note a process that has started. The steps are the jobs and our own calculation functions."""
         is_ours = 'scdm.' in str(node.process_type)
         if isinstance(node, orm.WorkChainNode):
-            if is_ours:
+            if is_ours and not str(node.process_type).endswith('scdm.pw'):  # of that one, only the remedies matter
                 self._our_workchains.add(node.pk)
         elif is_ours or isinstance(node, orm.CalcJobNode):
             self._print(step_name(node))
@@ -102,16 +104,15 @@ class _Progress(logging.Handler):
         message = record.getMessage()
         report = _REPORT.fullmatch(message)
         if report:
-            if self._is_news(int(report['pk']), report['text']):
+            if self._is_news(report):
                 self._print(f'  {report["text"]}')
         elif record.exc_info and record.exc_info[1]:
             self._print(f'  {message.splitlines()[0]}: {record.exc_info[1]}')
 
-    def _is_news(self, pk: int, text: str) -> bool:
-        if text.startswith('Action taken'):  # by a handler of aiida-quantumespresso
+    def _is_news(self, report: re.Match[str]) -> bool:
+        if report['text'].startswith('Action taken'):  # as aiida-quantumespresso's handlers and ours report a remedy
             return True
-        is_routine = ': launched ' in text or text.startswith(('launching ', 'work chain completed', 'remote folders'))
-        return pk in self._our_workchains and not is_routine
+        return int(report['pk']) in self._our_workchains and report['method'] not in _ROUTINE
 
     def _tick(self) -> None:
         self._timer = self._loop.call_later(_TICK, self._tick)

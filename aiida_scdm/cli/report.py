@@ -44,10 +44,8 @@ def report(name: str, as_json: bool, as_csv: bool, html: Path | None, profile: s
         click.echo('[' + ',\n'.join(json.dumps(record.as_dict()) for record in records) + ']')
     elif as_csv:
         click.echo(as_csv_text(records), nl=False)
-    elif not html:
+    elif records and not html:
         rows = [short_row(record) for record in records]
-        click.echo(
-            table([list(rows[0]), *(list(row.values()) for row in rows)], '<<<>>>>><')
-            if rows
-            else 'No crystal matches.'
-        )
+        click.echo(table([list(rows[0]), *(list(row.values()) for row in rows)], '<<<>>>>><'))
+    elif not html:
+        click.echo('No crystal matches.')

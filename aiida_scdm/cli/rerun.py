@@ -1,14 +1,22 @@
 """`aiida-scdm rerun`: run again with other settings."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from aiida_scdm.cli.options import campaign_options, change_options, selection_options, take, take_recipe
 from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
+from aiida_scdm.cli.words import first_names
 from aiida_scdm.errors import InputError
+from aiida_scdm.launch.recipe import Recipe
+
+if TYPE_CHECKING:
+    from aiida_scdm.campaign.selection import Selection
+
+_LISTED = 20  # names
+_NONE = 'none that has ended matches'
 
 
 @click.command(cls=SectionedCommand, short_help='Run again with other settings.')
@@ -31,41 +39,52 @@ def rerun(
     with quick_start():
         from aiida import orm
 
-        from aiida_scdm.campaign.groups import campaigns_of, load_target
-        from aiida_scdm.campaign.reruns import Rebuilders, rerun_campaign, rerunnable
+        from aiida_scdm.campaign.groups import load_target
+        from aiida_scdm.campaign.reruns import rerun_campaign
         from aiida_scdm.campaign.selection import Selection
         from aiida_scdm.cli.overview import follow_campaign
-        from aiida_scdm.cli.progress import run_and_write
-        from aiida_scdm.formats.folder import check_writable
-        from aiida_scdm.launch.foreground import use_foreground_runner
         from aiida_scdm.launch.profile import load_profile
 
     load_profile(profile, create=False)
-    target, selection = load_target(name), Selection(**take(Selection, options))
+    target = load_target(name)
+    selection = Selection(**take(Selection, options))
     if not isinstance(target, orm.Group):
-        if not rerunnable(target, selection, change):
-            raise InputError(f'The run {target.pk} is still active, or does not match the filters.')
-        if out:
-            check_writable(out)
-        use_foreground_runner()
-        rebuilders = Rebuilders(change)
-        builder = rebuilders.builder(target)
-        builder.metadata.label = target.label
-        if dry_run:
-            click.echo(f'Would rerun {target.label or target.pk}')
-        else:
-            run_and_write(builder, rebuilders.extras(target, builder), out, campaigns_of(target))
+        if max_active is not None:
+            raise InputError('--max-active is for a campaign. A single run is done here and now; leave it out.')
+        _rerun_here(target, selection, change, out, dry_run)
         return
     if out:
         raise InputError('--out is for a single run. `aiida-scdm export` writes the files of a campaign.')
     result = rerun_campaign(name, selection, change, max_active=max_active, dry_run=dry_run)
     for crystal, cause in result.refused:
         click.secho(f'Refused {crystal}: {cause}', fg='yellow', err=True)
-    listed = ', '.join(result.added if dry_run else result.added[:20] + ['...'] * (len(result.added) > 20))
-    click.echo(
-        f'{"Would rerun" if dry_run else "Rerunning"} {len(result.added)}: {listed or "none that has ended matches"}'
-    )
+    if dry_run:
+        click.echo(f'Would rerun {len(result.added)}: {", ".join(result.added) or _NONE}')
+    else:
+        click.echo(f'Rerunning {len(result.added)}: {first_names(result.added, _LISTED) or _NONE}')
     if result.refused and not result.added:
         raise InputError('No crystal can run with this change. The refusals above give the remedies.')
     if result.added and not dry_run:
         follow_campaign(name, wait)
+
+
+def _rerun_here(run: Any, selection: 'Selection', change: Recipe, out: Path | None, dry_run: bool) -> None:
+    from aiida_scdm.campaign.groups import campaigns_of
+    from aiida_scdm.campaign.rebuilders import Rebuilders
+    from aiida_scdm.campaign.reruns import rerunnable
+    from aiida_scdm.cli.progress import run_and_write
+    from aiida_scdm.formats.folder import check_writable
+    from aiida_scdm.launch.foreground import use_foreground_runner
+
+    if not rerunnable(run, selection, change):
+        raise InputError(f'The run {run.pk} is still active, or does not match the filters.')
+    if out:
+        check_writable(out)
+    use_foreground_runner()
+    rebuilders = Rebuilders(change)
+    builder = rebuilders.builder(run)
+    builder.metadata.label = run.label
+    if dry_run:
+        click.echo(f'Would rerun {run.label or run.pk}')
+    else:
+        run_and_write(builder, rebuilders.extras(run, builder), out, campaigns_of(run))

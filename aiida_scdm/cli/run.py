@@ -9,6 +9,7 @@ import click
 from aiida_scdm.cli.options import recipe_options, take_recipe
 from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
+from aiida_scdm.cli.words import counted
 from aiida_scdm.formats.folder import check_writable
 from aiida_scdm.settings import Settings
 
@@ -29,7 +30,7 @@ def run(structure: Path, out: Path | None, profile: str | None, **options: Any) 
     STRUCTURE is a CIF, XSF, POSCAR, extended XYZ or pw.x input file.
     """
     recipe = take_recipe(options)
-    Settings.from_dict(recipe.overrides.get('parameters', {}))  # the cheapest checks come first
+    Settings.from_dict(recipe.parameters())  # the cheapest checks come first
     out = out or Path(re.sub(r'\.\w+(\.(gz|bz2|xz))?$', '', structure.name) + '-scdm')
     check_writable(out)
     with quick_start():
@@ -43,6 +44,7 @@ def run(structure: Path, out: Path | None, profile: str | None, **options: Any) 
         from aiida_scdm.launch.foreground import use_foreground_runner
         from aiida_scdm.launch.profile import load_profile
         from aiida_scdm.launch.results import FORMULA, NOTES
+        from aiida_scdm.workflows.resources import count_ranks
 
         load_profile(profile)
         use_foreground_runner()
@@ -52,9 +54,10 @@ def run(structure: Path, out: Path | None, profile: str | None, **options: Any) 
         click.echo(f'Note: {note}')
     builder = builders.builder(draft)
     builder.metadata.label = printable(structure.name)
-    cores = builders.options['resources']['num_mpiprocs_per_machine']
+    computer = builders.codes['pw'].computer
+    cores = count_ranks(builders.options['resources'], computer)
     click.echo(
         f'{draft.crystal.formula}: {"×".join(map(str, draft.mesh))} k-points, cutoff {draft.cutoffs["ecutwfc"]:g} Ry, '
-        f'{cores} core{"s" * (cores > 1)} of {builders.codes["pw"].computer.label}'
+        f'{counted(cores, "core")} of {computer.label}'
     )
     run_and_write(builder, {FORMULA: draft.crystal.formula, NOTES: draft.notes}, out)

@@ -24,9 +24,16 @@ _MISSING = {
 @click.option('--prepend-text', default='', help="Shell lines to run before each program, such as 'module load qe'.")
 @click.option('--queue', metavar='NAME', help='The queue or partition for the checks.')
 @click.option('--account', metavar='NAME', help='The account for the checks.')
+@click.option('--parallel-env', metavar='NAME', help="Grid Engine's parallel environment for the checks.")
 @profile_option
 def setup(
-    computer: str, prepend_text: str, queue: str | None, account: str | None, profile: str | None, **paths: str | None
+    computer: str,
+    prepend_text: str,
+    queue: str | None,
+    account: str | None,
+    parallel_env: str | None,
+    profile: str | None,
+    **paths: str | None,
 ) -> None:
     """Register the codes on a computer, and check each with a small job.
 
@@ -41,13 +48,12 @@ def setup(
     load_profile(profile)
     use_foreground_runner()
     machine = load_computer(computer)
+    recipe = Recipe(queue=queue, account=account, parallel_env=parallel_env)
     found = locate_programs(machine, {role: path for role, path in paths.items() if path}, prepend_text)
     for role, program in PROGRAMS.items():
         if role in found:
             click.echo(f'{found[role]}: ', nl=False)
-            code, version = check_program(
-                machine, role, found[role], prepend_text, Recipe(queue=queue, account=account)
-            )
+            code, version = check_program(machine, role, found[role], prepend_text, recipe)
             click.echo(f'version {version} runs, as the code {code.full_label}')
         else:
             click.echo(f'{program.executable} is not found. {_MISSING[role]}')

@@ -13,7 +13,7 @@ from aiida_scdm.errors import InputError
 if TYPE_CHECKING:
     from aiida_scdm.launch.builders import Draft
 
-_LISTED = 20
+_LISTED = 20  # notes
 
 
 @click.command(cls=SectionedCommand, short_help='Add crystals to a campaign.')
@@ -58,8 +58,10 @@ def submit(
     for name, cause in result.refused:
         click.secho(f'Refused {name}: {cause}', fg='yellow', err=True)
     if result.skipped:
-        more = f' and {len(result.skipped) - 1} more' * (len(result.skipped) > 1)
-        click.echo(f'Skipped {result.skipped[0].name!r}{more}: not named like a structure.')
+        skipped = repr(result.skipped[0].name)
+        if len(result.skipped) > 1:
+            skipped += f' and {len(result.skipped) - 1} more'
+        click.echo(f'Skipped {skipped}: not named like a structure.')
     verb = 'Would submit' if dry_run else 'Submitted'
     click.echo(
         f'{verb} {len(result.added)} new, {len(result.known)} already in the campaign, {len(result.refused)} refused.'

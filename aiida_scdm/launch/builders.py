@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 from aiida import orm
 from aiida.plugins import WorkflowFactory
 from aiida_quantumespresso.common.types import SpinType
+from aiida_quantumespresso.data.hubbard_structure import HubbardStructureData
 
 from aiida_scdm.arrays import Mesh
 from aiida_scdm.crystal.crystal import Crystal
@@ -15,12 +17,15 @@ from aiida_scdm.crystal.moments import along_common_axis, split_kinds, with_mome
 from aiida_scdm.errors import InputError
 from aiida_scdm.kspace.mesh_choice import choose_mesh
 from aiida_scdm.launch.codes import load_codes
+from aiida_scdm.launch.hubbard import Hubbard, assign_hubbard, carry_hubbard, parse_hubbard, read_hubbard
+from aiida_scdm.launch.hubbard_inputs import apply_hubbard, check_version, refuse_old_keywords
 from aiida_scdm.launch.inputs import eigenvalues_node, kpoints_node, mesh_node
 from aiida_scdm.launch.profile import load_computer
 from aiida_scdm.launch.pseudos import Pseudos
 from aiida_scdm.launch.recipe import Recipe
 from aiida_scdm.launch.resources import recipe_options
-from aiida_scdm.launch.structures import prepare_structure, tidy, to_structure
+from aiida_scdm.launch.structures import prepare_structure, symmetry_notes, tidy, to_structure
+from aiida_scdm.launch.versions import pw_version
 from aiida_scdm.settings import Settings
 from aiida_scdm.workflows.roles import needed_roles
 
@@ -33,6 +38,7 @@ class Draft:
     crystal: Crystal  # as it will run
     spin: SpinType
     moments: dict[str, Any] | None
+    hubbard: Hubbard | None  # None if none was asked for
     pseudos: dict[str, orm.Data]
     cutoffs: dict[str, float]
     mesh: Mesh
@@ -42,64 +48,74 @@ class Draft:
 class Builders:
     """Looks up the codes, pseudopotentials and files of a recipe once, for any number of crystals."""
 
-    def __init__(self, recipe: Recipe, default_cores: int | None = None) -> None:
+    def __init__(self, recipe: Recipe, campaign: bool = False) -> None:
         self._recipe = recipe
+        self._campaign = campaign
         self._workchain = cast(Any, WorkflowFactory('scdm.ht_bands' if recipe.ht_only else 'scdm.wannierize'))
-        self._protocol = self._workchain.get_protocol_inputs(recipe.protocol)
-        self.settings = Settings.from_dict({**self._protocol['parameters'], **recipe.overrides.get('parameters', {})})
+        protocol = self._workchain.get_protocol_inputs(recipe.protocol)
+        self.settings = Settings.from_dict({**protocol['parameters'], **recipe.parameters()})
+        self.settings.refuse_idle(recipe.chosen_settings(), recipe.ht_only)
+        self._named_u = None if recipe.hubbard is None else parse_hubbard(recipe.hubbard)
         self._kpoints = kpoints_node(recipe.kpoints) if recipe.kpoints else None
         self._mesh = mesh_node(recipe.mesh) if recipe.mesh else None
         self.codes = recipe_codes(recipe, needed_roles(self.settings))
-        self.options = recipe_options(recipe, self.codes['pw'], default_cores)
-        family = self._protocol['spin_orbit_pseudo_family' if recipe.spin == 'spin-orbit' else 'pseudo_family']
-        self._pseudos = Pseudos(recipe.pseudo_sources() or [family], self._protocol['cutoff_stringency'])
+        local_cores = 1 if campaign else None  # with many crystals, a core for each wastes least
+        self.options = recipe_options(recipe, self.codes['pw'], local_cores)
+        family = protocol['spin_orbit_pseudo_family' if recipe.spin == 'spin-orbit' else 'pseudo_family']
+        stringency = recipe.overrides.get('cutoff_stringency', protocol['cutoff_stringency'])
+        self._pseudos = Pseudos(recipe.pseudo_sources() or [family], stringency)
 
-    def draft(self, crystal: Crystal) -> Draft:
+    def draft(self, crystal: Crystal, source: orm.StructureData | None = None) -> Draft:
+        """Check a crystal, and choose its cell, kinds, spin and cutoffs. `source` is the node that it came from."""
         recipe = self._recipe
-        crystal, spin = _with_spin(with_moments(crystal, recipe.moments) if recipe.moments else crystal, recipe)
+        if recipe.moments:
+            crystal = with_moments(crystal, recipe.moments)
+        crystal, spin = _with_spin(crystal, recipe)
         valences = np.array([self._pseudos.of(symbol).node.z_valence for symbol in crystal.symbols])
         if crystal.moments is not None and crystal.moments_per_electron:
             crystal = replace(crystal, moments=crystal.moments * valences[:, None], moments_per_electron=False)
-        given = split_kinds(crystal)
-        final = replace(given, notes=()) if recipe.keep_cell else tidy(given)
-        spacing = self.settings.kpoints_distance
-        cutoffs = self._pseudos.cutoffs(given.symbols, recipe.overrides.get('cutoffs', {}))
+        given, hubbard = self._with_hubbard(crystal, source)
+        elements = dict(zip(given.kinds, given.symbols, strict=True))
+        if hubbard:
+            refuse_old_keywords(recipe.scf_system())
+            spinors = spin in (SpinType.NON_COLLINEAR, SpinType.SPIN_ORBIT)
+            check_version(hubbard, elements, self._pw_version, spinors)
+        final, cell_notes = self._final_cell(given, hubbard)
+        cutoffs = self._pseudos.cutoffs(given.symbols, self._given_cutoffs())
+        notes = [*given.notes, *cell_notes, *self._pseudos.low_cutoff_notes(given.symbols, cutoffs['ecutwfc'])]
+        if hubbard is not None:
+            notes.append(hubbard.note())
+        mesh: Any = recipe.mesh or choose_mesh(final.cell, final.positions, self.settings.kpoints_distance)
         return Draft(
             given=given,
             crystal=final,
             spin=spin,
             moments=_moments_by_kind(given, spin),
-            pseudos={
-                kind: self._pseudos.of(symbol).node for kind, symbol in zip(given.kinds, given.symbols, strict=True)
-            },
+            hubbard=hubbard,
+            pseudos={kind: self._pseudos.of(symbol).node for kind, symbol in elements.items()},
             cutoffs=cutoffs,
-            mesh=tuple(recipe.mesh) if recipe.mesh else choose_mesh(final.cell, final.positions, spacing),  # type: ignore[arg-type]
-            notes=[*given.notes, *final.notes, *self._pseudos.low_cutoff_notes(given.symbols, cutoffs['ecutwfc'])],
+            mesh=cast(Mesh, tuple(mesh)),
+            notes=notes,
         )
 
     def builder(self, draft: Draft, source: orm.StructureData | None = None) -> Any:
         """Return the builder. With a `source`, the graph starts from that node."""
-        structure = source or to_structure(draft.given)
-        if draft.crystal.notes or (source and (draft.given.notes or not all(source.pbc))):
-            if type(structure) is not orm.StructureData:
-                raise InputError(f'A new cell would lose what this {type(structure).__name__} holds. Pass --keep-cell.')
-            structure = prepare_structure(structure, orm.List(draft.given.kinds), orm.Bool(self._recipe.keep_cell))
-        overrides = {
-            'clean_workdir': True,
-            **self._recipe.overrides,
-            'pseudos': draft.pseudos,
-            'cutoffs': draft.cutoffs,
-        }
-        overrides.pop('pseudo_family', None)
+        overrides = {'clean_workdir': True, **self._recipe.overrides}
+        overrides['pseudos'] = draft.pseudos
+        overrides['cutoffs'] = draft.cutoffs
+        for used in ('pseudo_family', 'cutoff_stringency'):
+            overrides.pop(used, None)
         builder = self._workchain.get_builder_from_protocol(
             self.codes,
-            structure,
+            self._structure(draft, source),
             self._recipe.protocol,
             overrides,
             spin_type=draft.spin,
             initial_magnetic_moments=draft.moments,
             options=self.options,
         )
+        if draft.hubbard or isinstance(builder.structure, HubbardStructureData):
+            apply_hubbard(builder, draft.hubbard or Hubbard(), self._pw_version)
         if self._mesh:
             builder.mesh = self._mesh
         if self._kpoints:
@@ -108,12 +124,60 @@ class Builders:
             builder.eigenvalues = eigenvalues_node(self._recipe.eigenvalues, draft.mesh)
         return builder
 
+    @cached_property
+    def _pw_version(self) -> tuple[int, ...]:
+        return pw_version(self.codes['pw'], self._recipe)
+
+    def _given_cutoffs(self) -> dict[str, float]:
+        system = self._recipe.scf_system()
+        keywords = {name: system[name] for name in ('ecutwfc', 'ecutrho') if type(system.get(name)) in (int, float)}
+        return {**keywords, **self._recipe.overrides.get('cutoffs', {})}
+
+    def _keeps_cell(self, hubbard: Hubbard | None) -> bool:
+        return self._recipe.keep_cell or bool(hubbard and hubbard.by_atom)
+
+    def _final_cell(self, given: Crystal, hubbard: Hubbard | None) -> tuple[Crystal, list[str]]:
+        """Return the crystal as it will run, which has notes only if it has changed, and all notes on its cell."""
+        symprec = self._recipe.symprec
+        if not self._keeps_cell(hubbard):
+            final = tidy(given, symprec)
+            return final, [*final.notes, *symmetry_notes(given, symprec)]
+        if symprec is not None:
+            raise InputError('--symprec has no effect on a structure with a Hubbard V, which is kept. Leave it out.')
+        return replace(given, notes=()), []
+
+    def _with_hubbard(self, crystal: Crystal, source: orm.StructureData | None) -> tuple[Crystal, Hubbard | None]:
+        """Return the crystal with its final kinds, and the correction on them."""
+        stored = read_hubbard(source) if isinstance(source, HubbardStructureData) else None
+        if stored and self._named_u:
+            raise InputError('This HubbardStructureData has Hubbard parameters of its own. Leave out --hubbard.')
+        if stored:
+            return carry_hubbard(crystal, stored)
+        if self._named_u:
+            return assign_hubbard(crystal, self._named_u, self._recipe.hubbard_projectors, skip_absent=self._campaign)
+        return split_kinds(crystal), None
+
+    def _structure(self, draft: Draft, source: orm.StructureData | None) -> orm.StructureData:
+        structure = source or to_structure(draft.given)
+        source_changes = source is not None and bool(draft.given.notes or not all(source.pbc))
+        if not (draft.crystal.notes or source_changes):
+            return structure
+        if type(structure) not in (orm.StructureData, HubbardStructureData):
+            raise InputError(f'A new cell would lose what this {type(structure).__name__} holds. Pass --keep-cell.')
+        inputs: dict[str, Any] = {
+            'kinds': orm.List(draft.given.kinds),
+            'keep_cell': orm.Bool(self._keeps_cell(draft.hubbard)),
+        }
+        if self._recipe.symprec is not None:
+            inputs['symprec'] = orm.Float(self._recipe.symprec)
+        return prepare_structure(structure, **inputs)
+
 
 def recipe_codes(recipe: Recipe, roles: Iterable[str]) -> dict[str, orm.InstalledCode]:
     """Return the codes on the recipe's computer: the one named, or that of a named code, or this machine."""
-    return load_codes(
-        load_computer(recipe.computer) if recipe.computer or not recipe.codes else None, roles, recipe.codes
-    )
+    if recipe.codes and not recipe.computer:
+        return load_codes(None, roles, recipe.codes)
+    return load_codes(load_computer(recipe.computer), roles, recipe.codes)
 
 
 def _with_spin(crystal: Crystal, recipe: Recipe) -> tuple[Crystal, SpinType]:
@@ -141,6 +205,7 @@ def _moments_by_kind(crystal: Crystal, spin: SpinType) -> dict[str, Any] | None:
         return None
     if spin is not SpinType.COLLINEAR:
         return dict(zip(crystal.kinds, map(tuple, crystal.moments.tolist()), strict=True))
-    if (sizes := along_common_axis(crystal.moments)) is None:
+    sizes = along_common_axis(crystal.moments)
+    if sizes is None:
         raise InputError('The moments do not lie along one axis. Pass --spin non-collinear or spin-orbit.')
     return dict(zip(crystal.kinds, sizes.tolist(), strict=True))

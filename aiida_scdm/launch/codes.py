@@ -1,11 +1,12 @@
 """The programs that a run needs, by role, as AiiDA codes."""
 
 import os
+import re
 import shutil
 import sys
 import sysconfig
 from collections.abc import Iterable
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from aiida import orm
@@ -16,6 +17,8 @@ from aiida_scdm.launch.profile import exclusive, is_this_machine, load_computer
 
 
 class Program(NamedTuple):
+    """An outside program, and where it comes from."""
+
     executable: str
     plugins: tuple[str, ...]  # the calculations that can run it; a new code gets the first
     package: str | None  # Debian's
@@ -42,7 +45,11 @@ def load_codes(
 
     Without a computer, it is that of the named codes.
     """
-    codes = dict(map(_named_code, labels))
+    roles = list(roles)
+    codes = named_codes(labels)
+    for role, code in codes.items():
+        if role not in roles:
+            raise InputError(f'These settings do not run {PROGRAMS[role].executable}. Leave out --code {code.label}.')
     computer = computer or load_computer(next(iter(codes.values())).computer.label)
     for code in codes.values():
         if code.computer.pk != computer.pk:
@@ -50,7 +57,19 @@ def load_codes(
                 f'{code.full_label} is not on {computer.label}. The jobs share files: give codes of one computer.'
             )
     with exclusive('codes'):
-        return {role: codes.get(role) or _find_code(computer, role) for role in roles}
+        codes = {role: codes.get(role) or _find_code(computer, role) for role in roles}
+    for role, code in codes.items():
+        _check_container(role, code)
+    return codes
+
+
+def named_codes(labels: Iterable[str]) -> dict[str, orm.InstalledCode]:
+    """Return the codes with these labels, by role."""
+    codes: dict[str, orm.InstalledCode] = {}
+    for role, code in map(_named_code, labels):
+        if codes.setdefault(role, code).uuid != code.uuid:
+            raise InputError(f'--code names two codes for {PROGRAMS[role].executable}. Leave out one.')
+    return codes
 
 
 def local_codes(roles: Iterable[str] = ('pw', 'job')) -> dict[str, orm.InstalledCode]:
@@ -61,7 +80,8 @@ def local_codes(roles: Iterable[str] = ('pw', 'job')) -> dict[str, orm.Installed
 def register_code(computer: orm.Computer, role: str, executable: str, prepend_text: str = '') -> orm.InstalledCode:
     """Return the code with this executable and preamble, stored under a free label if it is new."""
     for code in _codes_of(computer, role):
-        if (str(code.filepath_executable), code.prepend_text) == (executable, prepend_text):
+        is_same = str(code.filepath_executable) == executable and code.prepend_text == prepend_text
+        if is_same and not isinstance(code, orm.ContainerizedCode):
             return code
     taken = set(
         orm.QueryBuilder()
@@ -80,6 +100,7 @@ def register_code(computer: orm.Computer, role: str, executable: str, prepend_te
 
 
 def load_code(label: str) -> orm.Code:
+    """Return the code with this label, PK or UUID."""
     try:
         return orm.load_code(label)
     except (NotExistent, MultipleObjectsError, ValueError):
@@ -96,32 +117,53 @@ def _named_code(label: str) -> tuple[str, orm.InstalledCode]:
 
 
 def _codes_of(computer: orm.Computer, role: str) -> list[orm.InstalledCode]:
-    query = orm.QueryBuilder().append(orm.InstalledCode, filters={'dbcomputer_id': computer.pk}, tag='code')
+    classes = (orm.InstalledCode, orm.ContainerizedCode)  # a query for the first does not find its subclass
+    query = orm.QueryBuilder().append(classes, filters={'dbcomputer_id': computer.pk}, tag='code')
     codes = query.order_by({'code': {'id': 'desc'}}).all(flat=True)
     return [code for code in codes if code.default_calc_job_plugin in PROGRAMS[role].plugins and not code.is_hidden]
 
 
 def _find_code(computer: orm.Computer, role: str) -> orm.InstalledCode:
-    program, local = PROGRAMS[role], is_this_machine(computer)
-    if local and role == 'job' and (script := _own_script()):
+    program = PROGRAMS[role]
+    local = is_this_machine(computer)
+    script = _job_script()
+    if local and role == 'job' and script:
         # Another environment's script may be of another version.
         return register_code(computer, role, script)
     for code in _codes_of(computer, role):
-        path = Path(code.filepath_executable)
-        if not (local and path.is_absolute()) or path.exists():
+        if not (local and _is_gone(code)):
             return code
     if not local:
         raise InputError(f'{computer.label} has no code for {program.executable}. Add it with `aiida-scdm setup`.')
-    if executable := shutil.which(program.executable):
-        return register_code(
-            computer, role, str(Path(executable).absolute()), _LOCAL_ENVIRONMENT if program.package else ''
-        )
-    remedy = (
-        f'Install it (on Debian and Ubuntu: `apt install {program.package}`)'
-        if program.package
-        else 'Reinstall aiida-scdm'
-    )
+    preamble = ''
+    remedy = 'Reinstall aiida-scdm'
+    if program.package:
+        preamble = _LOCAL_ENVIRONMENT
+        remedy = f'Install it (on Debian and Ubuntu: `apt install {program.package}`)'
+    executable = shutil.which(program.executable)
+    if executable:
+        return register_code(computer, role, str(Path(executable).absolute()), preamble)
     raise InputError(f'{program.executable} is not on the PATH. {remedy}, or name an AiiDA code with --code.')
+
+
+def _is_gone(code: orm.InstalledCode) -> bool:
+    """Return whether a code of this machine names a file that is no longer there."""
+    path = Path(code.filepath_executable)
+    return path.is_absolute() and not path.exists() and not isinstance(code, orm.ContainerizedCode)
+
+
+def _check_container(role: str, code: orm.InstalledCode) -> None:
+    """Refuse a container that sees only its job's folder. All programs but pw.x follow links into earlier jobs'."""
+    if role == 'pw' or not isinstance(code, orm.ContainerizedCode):
+        return
+    scratch = PurePosixPath(code.computer.get_workdir().partition('{')[0])  # up to a {username}
+    paths = re.findall(r'/[^\s:,=]+', code.engine_command)
+    bound = [path for path in paths if scratch.is_relative_to(path.rstrip('/'))]
+    if not bound:
+        raise InputError(
+            f'{code.full_label} runs in a container, and must read the folders of earlier jobs. Register it with an '
+            f'engine command that binds {scratch} under the same path, as in `--bind {scratch}`.'
+        )
 
 
 def script_folders() -> list[str]:
@@ -130,5 +172,5 @@ def script_folders() -> list[str]:
     return [sysconfig.get_path('scripts'), str(Path(sys.executable).parent), sysconfig.get_path('scripts', user_scheme)]
 
 
-def _own_script() -> str | None:
+def _job_script() -> str | None:
     return shutil.which(PROGRAMS['job'].executable, path=os.pathsep.join(script_folders()))

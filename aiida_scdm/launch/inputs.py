@@ -12,6 +12,7 @@ from aiida_scdm.kspace.mesh import check_mesh, mesh_kpoints
 
 
 def mesh_node(mesh: Sequence[int]) -> orm.KpointsData:
+    """Return the Γ-centred mesh with these divisions."""
     check_mesh(mesh)
     node = orm.KpointsData()
     node.set_kpoints_mesh(list(mesh))
@@ -19,6 +20,7 @@ def mesh_node(mesh: Sequence[int]) -> orm.KpointsData:
 
 
 def kpoints_node(path: Path | str) -> orm.KpointsData:
+    """Return the fractional k-points in a file."""
     node = orm.KpointsData()
     node.set_kpoints(read_kpoints(path))
     return node

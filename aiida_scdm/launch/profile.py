@@ -28,7 +28,8 @@ def exclusive(name: str) -> Iterator[None]:
 def load_profile(name: str | None = None, *, create: bool = True) -> Profile:
     """Load the named or the default profile. Where there is none, make one that needs no service (SQLite, ZeroMQ)."""
     manager = get_manager()
-    if name is None and (loaded := manager.get_profile()):
+    loaded = manager.get_profile()
+    if name is None and loaded:
         return loaded
     try:
         with exclusive('profile'):
@@ -36,11 +37,11 @@ def load_profile(name: str | None = None, *, create: bool = True) -> Profile:
             if name is None and not config.profile_names and create:
                 _create_profile()
         if (name or config.default_profile_name) not in config.profile_names:
-            raise InputError(
-                f'AiiDA has no {f"profile {name!r}" if name else "default profile"} in {config.dirpath}. '
-                + (f'Pass --profile with one of: {", ".join(config.profile_names)}.' if config.profile_names else '')
-                + ('' if config.profile_names else 'Check AIIDA_PATH, or start with `aiida-scdm run` or `submit`.')
-            )
+            wanted = f'profile {name!r}' if name else 'default profile'
+            remedy = 'Check AIIDA_PATH, or start with `aiida-scdm run` or `submit`.'
+            if config.profile_names:
+                remedy = f'Pass --profile with one of: {", ".join(config.profile_names)}.'
+            raise InputError(f'AiiDA has no {wanted} in {config.dirpath}. {remedy}')
         profile = manager.load_profile(name, allow_switch=True)
         manager.get_profile_storage()
     except (ConfigurationError, UnreachableStorage) as error:

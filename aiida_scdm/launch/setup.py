@@ -4,6 +4,7 @@ import re
 import shlex
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import PurePosixPath
 from typing import Any
 
 from aiida import orm
@@ -20,6 +21,7 @@ from aiida_scdm.launch.resources import recipe_options
 # Quantum ESPRESSO's programs print their version, then stop for want of an input.
 _VERSION = re.compile(r'(?:Program \w+ +v\.|Wannier90: *|aiida-scdm-job )(\d\S*)')
 _SERIAL = ('job', 'wannier90')
+_WALLTIME = 5 / 60  # hours; so short a job fits into a gap of the queue
 
 
 class VersionCalculation(CalcJob):
@@ -31,29 +33,32 @@ class VersionCalculation(CalcJob):
         spec.input('arguments', valid_type=orm.List)
 
     def prepare_for_submission(self, folder: Any) -> CalcInfo:
+        """Write an empty input, and ask for the output back."""
         with folder.open('empty', 'w'):
             pass
-        code, job = CodeInfo(), CalcInfo()
-        code.code_uuid, code.cmdline_params = self.inputs.code.uuid, self.inputs.arguments.get_list()
-        code.stdin_name, code.stdout_name = 'empty', 'version.out'
-        job.codes_info, job.retrieve_list = [code], ['version.out']
+        code = CodeInfo()
+        code.code_uuid = self.inputs.code.uuid
+        code.cmdline_params = self.inputs.arguments.get_list()
+        code.stdin_name = 'empty'
+        code.stdout_name = 'version.out'
+        job = CalcInfo()
+        job.codes_info = [code]
+        job.retrieve_list = ['version.out']
         return job
 
 
 def locate_programs(computer: orm.Computer, given: Mapping[str, str], prepend_text: str) -> dict[str, str]:
     """Return the path of each program that the computer has, by role. pw.x's siblings are looked for beside it too."""
     found: dict[str, str] = {}
+    preamble = f'{computer.get_prepend_text()}\n{prepend_text}'
     try:
         with computer.get_transport() as transport:
             for role, program in PROGRAMS.items():
-                beside = [f'{found["pw"].rpartition("/")[0]}/{program.executable}'] if found else []
-                names = [given[role]] if role in given else [*beside, program.executable]
-                lookup = ' || '.join(f'command -v -- {shlex.quote(name)}' for name in names)
-                _, output, _ = transport.exec_command_wait(
-                    f'{computer.get_prepend_text()}\n{prepend_text}\necho; {lookup}'
-                )
-                path = output.rstrip('\n').rpartition('\n')[2]  # the preamble may print lines of its own
-                if path.startswith('/') and path.endswith(names[-1].rpartition('/')[2]):
+                names = [given.get(role, program.executable)]
+                if role not in given and 'pw' in found:
+                    names.insert(0, str(PurePosixPath(found['pw']).with_name(program.executable)))
+                path = _first_on_path(transport, preamble, names)
+                if path:
                     found[role] = path
                 elif role in given or role == 'pw':
                     raise InputError(
@@ -72,27 +77,45 @@ def check_program(
 ) -> tuple[orm.InstalledCode, str]:
     """Register a program and return its code and version. A code that fails its job is hidden, so no run picks it."""
     code = register_code(computer, role, path, prepend_text)
-    options = recipe_options(replace(recipe, cores=1, walltime=5 / 60), code)
-    options['withmpi'] &= role not in _SERIAL
-    arguments = orm.List(['--version'] if role in _SERIAL else [])
-    _, node = (
-        get_manager()
-        .get_runner()
-        .run_get_node(VersionCalculation, code=code, arguments=arguments, metadata={'options': options})
-    )
-    files = node.outputs.retrieved.base.repository if 'retrieved' in node.outputs else None
-    printed = (
-        '\n'.join(files.get_object_content(name, 'rb').decode(errors='replace') for name in files.list_object_names())
-        if files
-        else ''
-    )
-    version = _VERSION.search(printed)
-    if version and (role != 'job' or version[1] == __version__):
-        return code, version[1]
+    node, printed = print_version(code, role, recipe)
+    version = find_version(printed)
+    if version and (role != 'job' or version == __version__):
+        return code, version
     code.is_hidden = True
     if version:
-        raise InputError(f'{path} is of version {version[1]}, and this is {__version__}. Install the same one there.')
+        raise InputError(f'{path} is of version {version}, and this is {__version__}. Install the same one there.')
     raise InputError(
         f'{path} does not start in a job on {computer.label}. Check --prepend-text and the mpirun command. '
         f'The job (PK {node.pk}) printed:\n{printed.strip()[-600:]}'
     )
+
+
+def print_version(code: orm.InstalledCode, role: str, recipe: Recipe) -> tuple[orm.ProcessNode, str]:
+    """Start a program in a short job of one core in the recipe's queue. Return the job and all that it printed."""
+    options = recipe_options(replace(recipe, cores=1, walltime=_WALLTIME), code)
+    arguments = []
+    if role in _SERIAL:
+        options['withmpi'] = bool(code.with_mpi)
+        arguments = ['--version']
+    inputs = {'code': code, 'arguments': orm.List(arguments), 'metadata': {'options': options, 'disable_cache': True}}
+    _, node = get_manager().get_runner().run_get_node(VersionCalculation, inputs)
+    if 'retrieved' not in node.outputs:
+        return node, ''
+    files = node.outputs.retrieved.base.repository
+    texts = [files.get_object_content(name, 'rb').decode(errors='replace') for name in files.list_object_names()]
+    return node, '\n'.join(texts)
+
+
+def find_version(printed: str) -> str | None:
+    """Return the version in what a program printed at its start."""
+    found = _VERSION.search(printed)
+    return found[1] if found else None
+
+
+def _first_on_path(transport: Any, preamble: str, names: list[str]) -> str | None:
+    lookup = ' || '.join(f'command -v -- {shlex.quote(name)}' for name in names)
+    _, output, _ = transport.exec_command_wait(f'{preamble}\necho; {lookup}')
+    path = output.rstrip('\n').rpartition('\n')[2]  # the preamble may print lines of its own
+    if path.startswith('/') and path.endswith(PurePosixPath(names[-1]).name):
+        return path
+    return None

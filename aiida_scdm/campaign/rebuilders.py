@@ -1,0 +1,178 @@
+"""From an earlier run and a change to the builder of its rerun."""
+
+from dataclasses import replace
+from typing import Any
+
+from aiida import orm
+from aiida_quantumespresso.data.hubbard_structure import HubbardStructureData
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
+
+from aiida_scdm.campaign.groups import KEY, PREVIOUS
+from aiida_scdm.errors import InputError
+from aiida_scdm.launch.builders import recipe_codes
+from aiida_scdm.launch.codes import load_codes, named_codes
+from aiida_scdm.launch.hubbard import NOTE, Hubbard, assign_hubbard, parse_hubbard
+from aiida_scdm.launch.hubbard_inputs import FIRST_WITH_CARD, apply_hubbard, hubbard_of, refuse_old_keywords
+from aiida_scdm.launch.inputs import kpoints_node, mesh_node
+from aiida_scdm.launch.protocols import earlier_stringency, protocol_overrides
+from aiida_scdm.launch.pseudos import LOW_CUTOFF, Pseudos
+from aiida_scdm.launch.recipe import Recipe
+from aiida_scdm.launch.resources import changed_options, recipe_options
+from aiida_scdm.launch.results import FORMULA, NOTES
+from aiida_scdm.launch.structures import to_crystal
+from aiida_scdm.launch.versions import pw_version
+from aiida_scdm.settings import Settings
+from aiida_scdm.workflows.pseudos import complete_cutoffs
+from aiida_scdm.workflows.roles import needed_roles
+
+_OF_THE_CRYSTAL = (
+    'spin',
+    'moments',
+    'keep_cell',
+    'symprec',
+    'ht_only',
+    'eigenvalues',
+)  # fields of a recipe that must stay
+_OF_THE_JOBS = ('cores', 'queue', 'account', 'parallel_env', 'walltime')
+
+
+class Rebuilders:
+    """Looks up the files of a change once, for any number of runs."""
+
+    def __init__(self, change: Recipe, campaign: bool = False) -> None:
+        for name in _OF_THE_CRYSTAL:
+            if getattr(change, name):
+                flag = '--' + name.replace('_', '-')
+                raise InputError(f'A rerun cannot change {flag}. Run or submit the crystal anew.')
+        self._change = change
+        self._campaign = campaign
+        self._mesh = mesh_node(change.mesh) if change.mesh else None
+        self._kpoints = kpoints_node(change.kpoints) if change.kpoints else None
+        self._named_u = None if change.hubbard is None else parse_hubbard(change.hubbard)
+        self._pseudos: dict[str, Pseudos] = {}  # by the stringency of their cutoffs
+        self._pw_versions: dict[str, tuple[int, ...]] = {}  # by the code's UUID
+
+    def builder(self, node: Any) -> Any:
+        """Return the builder that runs `node` again with the change, and keeps the steps that this does not touch."""
+        old = node.get_builder_restart()
+        overrides = self._overrides(node.process_class, old)
+        parameters = old.parameters.get_dict() | overrides.get('parameters', {})
+        settings = Settings.from_dict({name: value for name, value in parameters.items() if value is not None})
+        ht_only = node.process_type.endswith('scdm.ht_bands')
+        settings.refuse_idle(self._change.chosen_settings(), ht_only)
+        codes = self._codes(old.scf.pw.code, settings)
+        has_other_pw = codes['pw'].uuid != old.scf.pw.code.uuid
+        hubbard = self._new_hubbard(old)
+        # A move to another computer needs its pw.x, but asks for no new states.
+        wants_other_pw = has_other_pw and 'pw' in named_codes(self._change.codes)
+        builder = node.process_class.get_builder_from_result(
+            node,
+            overrides,
+            codes=codes,
+            options=self._options(old.scf.pw, codes['pw']),
+            mesh=self._mesh,
+            bands_kpoints=self._kpoints,
+            reuse=hubbard is None and not wants_other_pw,
+        )
+        if hubbard is not None:
+            apply_hubbard(builder, hubbard, self._pw_version(codes['pw']))
+        elif has_other_pw:
+            self._translate_hubbard(builder)
+        return builder
+
+    def extras(self, node: Any, builder: Any) -> dict[str, Any]:
+        """Return the extras of the rerun of `node` that `builder` starts."""
+        old = node.base.extras.all
+        notes = old.get(NOTES, [])
+        if self._pseudos or 'cutoffs' in self._change.overrides:
+            notes = [note for note in notes if not note.startswith(LOW_CUTOFF)]
+        if self._pseudos:
+            elements = [kind.symbol for kind in builder.structure.kinds]
+            pseudos = self._pseudos[self._stringency(node.process_class, node.get_builder_restart())]
+            notes += pseudos.low_cutoff_notes(elements, builder.scf.pw.parameters['SYSTEM']['ecutwfc'])
+        if self._named_u:
+            notes = [note for note in notes if not note.startswith(NOTE)]
+            notes.append(hubbard_of(builder).note())
+        return {KEY: old.get(KEY, node.uuid), PREVIOUS: node.uuid, FORMULA: old.get(FORMULA), NOTES: notes}
+
+    def _overrides(self, workchain: Any, old: Any) -> dict[str, Any]:
+        change = self._change
+        overrides = dict(change.overrides)
+        overrides.pop('pseudo_family', None)
+        overrides.pop('cutoff_stringency', None)
+        stringency = self._stringency(workchain, old)
+        if change.pseudo_sources():
+            if stringency not in self._pseudos:
+                self._pseudos[stringency] = Pseudos(change.pseudo_sources(), stringency)
+            pseudos = self._pseudos[stringency]
+            elements = {kind.name: kind.symbol for kind in old.structure.kinds}
+            overrides['pseudos'] = {kind: pseudos.of(symbol).node for kind, symbol in elements.items()}
+            overrides['cutoffs'] = pseudos.cutoffs(list(elements.values()), overrides.get('cutoffs', {}))
+        elif 'cutoffs' in overrides:
+            given = {'ecutwfc': old.scf.pw.parameters['SYSTEM']['ecutwfc'], **overrides['cutoffs']}
+            overrides['cutoffs'] = complete_cutoffs(list(old.scf.pw.pseudos.values()), given)
+        elif 'cutoff_stringency' in change.overrides:
+            raise InputError('`cutoff_stringency` needs the table of cutoffs. Give --pseudos again.')
+        elif stringency != earlier_stringency(workchain, old):
+            raise InputError(f'--protocol {change.protocol} has other cutoffs. Give --pseudos again, or --ecutwfc.')
+        if change.protocol:
+            overrides = recursive_merge(protocol_overrides(workchain, old, change.protocol), overrides)
+        return overrides
+
+    def _stringency(self, workchain: Any, old: Any) -> str:
+        if 'cutoff_stringency' in self._change.overrides:
+            return self._change.overrides['cutoff_stringency']
+        if self._change.protocol:
+            return workchain.get_protocol_inputs(self._change.protocol)['cutoff_stringency']
+        return earlier_stringency(workchain, old)
+
+    def _codes(self, old_pw: orm.InstalledCode, settings: Settings) -> dict[str, orm.InstalledCode]:
+        """Return the codes. pw.x stays unless another is named, and a run from an archive moves to this machine."""
+        change = self._change
+        roles = needed_roles(settings)
+        if not (change.computer or change.codes) and old_pw.computer.is_configured:
+            return load_codes(old_pw.computer, set(roles) - {'pw'}) | {'pw': old_pw}
+        codes = recipe_codes(change, roles)
+        if codes['pw'].computer.pk == old_pw.computer.pk and 'pw' not in named_codes(change.codes):
+            codes['pw'] = old_pw
+        return codes
+
+    def _options(self, old_pw: Any, pw: orm.InstalledCode) -> dict[str, Any] | None:
+        """Return the options of the jobs, if they change."""
+        if pw.computer.pk != old_pw.code.computer.pk:
+            return recipe_options(self._change, pw, local_cores=1)
+        if all(getattr(self._change, name) is None for name in _OF_THE_JOBS):
+            return None
+        return changed_options(old_pw.metadata.options, self._change, pw)
+
+    def _new_hubbard(self, old: Any) -> Hubbard | None:
+        """Return the correction that takes the place of the run's own, or None if that one stays."""
+        if not self._named_u:
+            return None
+        refuse_old_keywords(self._change.scf_system())
+        crystal = to_crystal(old.structure)
+        final, hubbard = assign_hubbard(crystal, self._named_u, self._change.hubbard_projectors, self._campaign)
+        if final.kinds != crystal.kinds:
+            raise InputError('--hubbard would give the atoms other kinds. Run or submit the crystal anew.')
+        try:
+            earlier = hubbard_of(old)
+        except InputError:  # the user's own keywords, which the new correction replaces
+            return hubbard
+        if earlier and not self._change.hubbard_projectors:
+            hubbard = replace(hubbard, projectors=earlier.projectors)
+        is_same = hubbard == earlier or not (hubbard or earlier)
+        return None if is_same else hubbard
+
+    def _translate_hubbard(self, builder: Any) -> None:
+        """Put the run's correction into the form that its new pw.x takes."""
+        has_card = isinstance(builder.structure, HubbardStructureData)
+        if not (has_card or builder.scf.pw.parameters['SYSTEM'].get('lda_plus_u')):
+            return
+        version = self._pw_version(builder.scf.pw.code)
+        if has_card != (version >= FIRST_WITH_CARD):
+            apply_hubbard(builder, hubbard_of(builder), version)
+
+    def _pw_version(self, code: orm.InstalledCode) -> tuple[int, ...]:
+        if code.uuid not in self._pw_versions:
+            self._pw_versions[code.uuid] = pw_version(code, self._change)
+        return self._pw_versions[code.uuid]

@@ -1,0 +1,40 @@
+"""Take up the crystals that version 0.1 left active. Their checkpoints belong to workchains with other steps."""
+
+from typing import Any
+
+from aiida import orm
+
+from aiida_scdm.campaign.entries import add_waiting
+from aiida_scdm.campaign.groups import KEY, PREVIOUS, runs_in
+from aiida_scdm.campaign.records import read_records
+from aiida_scdm.launch.closing import close_run
+from aiida_scdm.launch.results import FORMULA, NOTES
+
+_OUTLINE = 'scdm_outline'  # an extra that today's workchains give their nodes
+_CAUSE = 'It was begun by an earlier version of aiida-scdm.'
+
+
+def outdated_runs(group: orm.Group) -> list[Any]:
+    """Return the campaign's runs that were cut off with an old checkpoint, and have no rerun yet.
+
+    A run keeps its checkpoint when a daemon fails to load it, and when it is closed here, but not when a user kills it.
+    """
+    filters = {'attributes': {'has_key': orm.ProcessNode.CHECKPOINT_KEY}, 'extras': {'!has_key': _OUTLINE}}
+    runs = runs_in(group, filters=filters).order_by({'run': 'id'}).all(flat=True)
+    if not runs:
+        return []
+    replaced = {record.previous for record in read_records(group)}
+    return [run for run in runs if run.uuid not in replaced and 'summary' not in run.outputs]
+
+
+def requeue(group: orm.Group, run: Any) -> None:
+    """Close an outdated run, and queue a rerun that keeps its finished jobs. No daemon may be working on it."""
+    close_run(run, _CAUSE)
+    extras = run.base.extras.all
+    carried = {
+        KEY: extras.get(KEY, run.uuid),
+        PREVIOUS: run.uuid,
+        FORMULA: extras.get(FORMULA),
+        NOTES: extras.get(NOTES, []),
+    }
+    add_waiting(group, run.label, run.process_class.get_builder_from_result(run), carried)

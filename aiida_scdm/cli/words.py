@@ -1,0 +1,15 @@
+"""Counts and lists in the commands' messages."""
+
+from collections.abc import Sequence
+
+
+def counted(count: int, noun: str) -> str:
+    """Return '1 core' or '2 cores'."""
+    return f'1 {noun}' if count == 1 else f'{count} {noun}s'
+
+
+def first_names(names: Sequence[str], most: int) -> str:
+    """Return the names in one line, with dots for all but the first few."""
+    if len(names) > most:
+        names = [*names[:most], '...']
+    return ', '.join(names)
