@@ -10,6 +10,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - library.md
   - How to:
       - structures.md
       - magnetism.md

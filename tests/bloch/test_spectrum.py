@@ -52,3 +52,33 @@ def test_fit_recovers_a_window_from_noisy_projectabilities():
     noisy = Window('erfc', 12, 4).weights(energies) + generator.normal(0, 0.02, energies.shape)
     fit = fit_projectability(energies, noisy, np.ones(100))
     assert (fit.mu, fit.sigma) == pytest.approx((12, 4), abs=0.05)
+
+
+def test_a_molecule_keeps_its_deep_valence_level_and_loses_its_semicore():
+    water = np.array([[[-25.3, -13.2, -9.3, -7.2, -0.9, 0.5]]])
+    assert analyze_spectrum(water, np.ones(1), 8, 1).num_valence == 4
+    # A mesh across the vacuum shows no more than Γ does.
+    assert analyze_spectrum(np.tile(water, (1, 8, 1)), np.ones(8), 8, 1).num_valence == 4
+    with_semicore = np.concatenate([[[[-60.0, -38.0]]], water], axis=2)
+    assert analyze_spectrum(with_semicore, np.ones(1), 12, 1).num_excluded == 2
+
+
+def test_a_fixed_magnetization_has_the_higher_of_two_fermi_energies():
+    metal = np.concatenate([bands([0, 9], [4, 1]), bands([0.5, 9], [4, 1])])
+    assert analyze_spectrum(metal, np.ones(200), 1.2, 1, fermi_energy=(0.9, 0.3)).level == 0.9
+    insulator = np.concatenate([bands([0, 5, 12], [1, 1, 1])] * 2)
+    assert analyze_spectrum(insulator, np.ones(200), 2, 1, fermi_energy=(2.0, 3.0)).level == 4.5
+    # Forced into one channel, the electrons no longer leave that gap empty.
+    assert analyze_spectrum(insulator, np.ones(200), 2, 1, fermi_energy=(7.0, -2.0)).level == 7
+
+
+@pytest.mark.parametrize('first', [0, 1, 2])
+@pytest.mark.parametrize('gap_correction', [0, 1, 6])
+def test_the_first_band_of_corrected_levels_is_found(first, gap_correction):
+    computed = np.array([[[-25.3, -13.2, -9.3, -7.2, -0.9, 0.5, 0.9, 1.0, 1.6, 2.4]]])
+    expected = 1.05 * computed + gap_correction * (computed > -5)
+    corrected = substitute_energies(computed, KPOINTS[:1], expected[..., first:], KPOINTS[:1], num_excluded=2)
+    assert np.array_equal(corrected[..., first:], expected[..., first:])
+    if first:
+        with pytest.raises(InputError, match=f'band {first + 1}'):
+            substitute_energies(computed, KPOINTS[:1], expected[..., first:], KPOINTS[:1], num_excluded=0)

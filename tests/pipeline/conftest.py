@@ -1,0 +1,24 @@
+from functools import cache
+
+import pytest
+from five_cases import CASES, compute
+
+import aiida_scdm as scdm
+
+
+@pytest.fixture(scope='session')
+def computed(tmp_path_factory):
+    """A function from the name of one of the five cases to its runs of pw.x."""
+    return cache(lambda name: compute(CASES[name], tmp_path_factory.mktemp(name)))
+
+
+@pytest.fixture(scope='session')
+def states_of(computed):
+    """A function from that name to the states, with HT's bands where pw.x has computed the direct ones."""
+    return cache(lambda name: scdm.read_espresso(computed(name).save, computed(name).kpoints))
+
+
+@pytest.fixture(scope='session')
+def model_of(states_of):
+    """A function from that name to the automatic model."""
+    return cache(lambda name: scdm.wannierize(states_of(name), tolerance=20.0, valence_only=name == 'molecule'))
