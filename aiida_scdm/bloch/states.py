@@ -12,7 +12,7 @@ from aiida_scdm.bloch.unfolding import fill_mirrored
 from aiida_scdm.bloch.window import Window, fit_projectability
 from aiida_scdm.crystal.symmetry import Operation
 from aiida_scdm.kspace.neighbours import Neighbours, link_neighbours
-from aiida_scdm.records.record import NOT_STORED, Record, absent
+from aiida_scdm.records.record import GROUP, NOT_STORED, Record, absent
 from aiida_scdm.settings import Settings
 
 
@@ -76,6 +76,13 @@ class BlochStates(Record):
     reverses_time: BoolArray = field(default_factory=absent)  # (operation,)
     species: IntArray = field(default_factory=absent)  # for each atom, a number that atoms of its kind share
     num_electrons: float = 0.0  # in all of pw.x's bands, the excluded ones too
+
+    ht_model: dict[str, Any] = field(default_factory=dict, metadata=GROUP)  # the arrays of `HtModel`
+    # η₂ and η_max in meV that HT has from the mesh of the nscf, which its variants cannot show
+    ht_mesh_error: RealArray = field(default_factory=absent)
+    ht_check: str = ''  # how that was found: one of `ht.checks.CHECKS`
+    nscf_divisions: IntArray = field(default_factory=absent)  # present if HT made these states from a coarser mesh
+    reliable_below: float = np.inf  # eV; states that HT made are less exact above this
 
     # The files that these states came from, if they are within reach
     source: 'Source | None' = field(default=None, repr=False, metadata=NOT_STORED)

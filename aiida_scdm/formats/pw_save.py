@@ -9,6 +9,7 @@ import numpy as np
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.bloch.atomic_functions import PseudoCrystal
 from aiida_scdm.bloch.plane_waves import PlaneWaves
+from aiida_scdm.bloch.smearing import Smearing
 from aiida_scdm.crystal.symmetry import Operation
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.pw_wavefunctions import read_wavefunctions
@@ -39,6 +40,7 @@ class PwSave:
     has_exact_empty_bands: bool
     pseudo_files: dict[str, str]  # by kind
     cutoffs: dict[str, float]  # `ecutwfc` and `ecutrho`, in Ry
+    smearing: Smearing | None  # None for fixed occupations and tetrahedra
 
     def states(self, channel: int, index: int, bands: slice = slice(None)) -> PlaneWaves:
         """Read the states of one channel at one computed k-point."""
@@ -98,6 +100,7 @@ def read_pw_save(folder: Path) -> PwSave:
         has_exact_empty_bands=not is_scf or _flag(root, 'input/electron_control/diago_full_acc'),
         pseudo_files=_read_pseudo_files(output),
         cutoffs={name: round(2 * _number(output, f'basis_set/{name}'), 6) for name in ('ecutwfc', 'ecutrho')},
+        smearing=_read_smearing(bands),
     )
 
 
@@ -140,6 +143,13 @@ def _read_fermi_energy(root: Element, bands: Element) -> tuple[float, ...] | Non
         if bands.find(name) is not None:
             return tuple(_HARTREE * _rows(bands, name)[0])
     return None
+
+
+def _read_smearing(bands: Element) -> Smearing | None:
+    element = bands.find('smearing')
+    if _text(bands, 'occupations_kind') != 'smearing' or element is None:
+        return None
+    return Smearing(_text(bands, 'smearing'), _HARTREE * float(element.attrib['degauss']))
 
 
 def _read_automatic_mesh(root: Element) -> tuple[int, ...] | None:

@@ -4,10 +4,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aiida_scdm.arrays import ComplexArray, RealArray
+from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.bloch.plane_waves import PlaneWaves
 from aiida_scdm.crystal.lattice import nearest_translations, reduction_matrix
 from aiida_scdm.kspace.mesh import reciprocal_cell
+
+_GRID_GROWTH = 1.03
+# Directions this far below the strongest are rounding noise in single precision. The next batch finds them.
+_WEAKEST_DIRECTION = 1e-5
+_BATCHES_HELD = 2  # in a row that the basis already holds, after which it is complete
 
 
 class CellGrid:
@@ -17,29 +22,57 @@ class CellGrid:
     """
 
     def __init__(self, cell: RealArray, positions: RealArray, largest_wavenumber: float) -> None:
-        from scipy.fft import next_fast_len
-
+        """The positions are fractional, and the wavenumber is in 1/Å."""
         reduction = reduction_matrix(reciprocal_cell(cell))
         self._to_reduced = np.rint(np.linalg.inv(reduction)).astype(int)
-        reduced = reduction @ reciprocal_cell(cell)
-        # Two plane waves of one sphere must not differ by a period of the grid.
-        diameter = reach = 2 * largest_wavenumber
-        while True:
-            self.shape = tuple(next_fast_len(int(reach / length) + 1) for length in np.linalg.norm(reduced, axis=1))
-            periods = np.array(self.shape)[:, None] * reduced
-            if np.linalg.norm(reduction_matrix(periods) @ periods, axis=1).min() > diameter:
-                break
-            reach *= 1.03
+        self.shape = _grid_shape(reduction @ reciprocal_cell(cell), 2 * largest_wavenumber)
         points = (np.indices(self.shape).reshape(3, -1).T / self.shape) @ self._to_reduced.T
         self._points = (points + nearest_translations((points - _centre(positions)) @ cell, cell)).astype(np.float32)
+        self._first_atom = positions[0]
 
     def sample(self, states: PlaneWaves) -> ComplexArray:
         """Return ψ on the grid with the norm 1, with the shape (num_bands, num_spinor, num_points)."""
         reduced = PlaneWaves(states.kpoint, states.miller @ self._to_reduced, states.coefficients)
         values = reduced.periodic_on_grid(self.shape)
-        angles = self._points @ (2 * np.pi * states.kpoint).astype(np.float32)
-        values *= (np.cos(angles) + 1j * np.sin(angles)) / np.float32(np.sqrt(len(angles)))
+        values *= self._bloch_phases(states.kpoint)
         return values
+
+    def to_plane_waves(self, values: ComplexArray, kpoint: RealArray, miller: IntArray) -> PlaneWaves:
+        """Undo `sample`, and keep the plane waves with these Miller indices."""
+        from scipy.fft import fftn
+
+        periodic = (values * self._bloch_phases(kpoint).conj()).reshape(-1, *self.shape)
+        box = fftn(periodic, axes=(1, 2, 3), overwrite_x=True).reshape(values.shape)
+        cells = np.ravel_multi_index(tuple((miller @ self._to_reduced).T), self.shape, mode='wrap')
+        return PlaneWaves(kpoint, miller, box.take(cells, axis=2))
+
+    def position_matrices(self, basis: RealArray) -> RealArray:
+        """Return Q r Qᵀ with the shape (3, function, function). r is fractional, and counts from the first atom."""
+        matrices = []
+        for coordinates, origin in zip(self._points.T, self._first_atom, strict=True):
+            # A product of a matrix with itself takes half the time.
+            lowest = coordinates.min()
+            scaled = basis * np.sqrt(coordinates - lowest)
+            matrices.append(scaled @ scaled.T + (lowest - origin) * np.eye(len(basis)))
+        return np.array(matrices)
+
+    def _bloch_phases(self, kpoint: RealArray) -> ComplexArray:
+        """Return e^{ik·r} on the grid, with the norm 1."""
+        angles = self._points @ (2 * np.pi * kpoint).astype(np.float32)
+        return (np.cos(angles) + 1j * np.sin(angles)) / np.float32(np.sqrt(len(angles)))
+
+
+def _grid_shape(reciprocal: RealArray, diameter: float) -> tuple[int, ...]:
+    """Return the least grid on which no two plane waves of a sphere of this `diameter` differ by a period."""
+    from scipy.fft import next_fast_len
+
+    reach = diameter
+    while True:
+        shape = tuple(next_fast_len(int(reach / length) + 1) for length in np.linalg.norm(reciprocal, axis=1))
+        periods = np.array(shape)[:, None] * reciprocal
+        if np.linalg.norm(reduction_matrix(periods) @ periods, axis=1).min() > diameter:
+            return shape
+        reach *= _GRID_GROWTH
 
 
 def _centre(positions: RealArray) -> RealArray:
@@ -59,7 +92,7 @@ def real_rows(values: ComplexArray) -> RealArray:
 def grow_basis(batches: Iterable[RealArray], tolerance: float) -> RealArray:
     """Return orthonormal rows that span the rows of the batches, up to a mean squared residual of `tolerance`.
 
-    The rank saturates, so this stops at the first two batches in a row that the basis already holds.
+    The rank saturates, so this need not see all batches.
     """
     basis = np.empty((0, 0), dtype=np.float32)
     held = 0
@@ -67,13 +100,16 @@ def grow_basis(batches: Iterable[RealArray], tolerance: float) -> RealArray:
         basis = basis.reshape(-1, batch.shape[1])
         residual = batch - (batch @ basis.T) @ basis
         weights, vectors = np.linalg.eigh((residual @ residual.T).astype(float))
-        held = held + 1 if weights.sum() < 2 * tolerance * len(batch) else 0
-        # Directions far below the strongest are rounding noise in single precision; the next batch finds them.
-        kept = (np.cumsum(weights) > tolerance * len(batch)) & (weights > 1e-5 * weights[-1])
+        allowed = tolerance * len(batch)
+        held += 1
+        if weights.sum() >= 2 * allowed:
+            held = 0
+        kept = (np.cumsum(weights) > allowed) & (weights > _WEAKEST_DIRECTION * weights[-1])
         added = (vectors[:, kept] / np.sqrt(weights[kept])).T.astype(np.float32) @ residual
+        # Rounding has left the new rows slightly inside the basis, and not quite orthonormal.
         added -= (added @ basis.T) @ basis
-        added = np.linalg.inv(np.linalg.cholesky((added @ added.T).astype(float))).astype(np.float32) @ added
-        basis = np.concatenate([basis, added])
-        if held == 2:
+        triangle = np.linalg.cholesky((added @ added.T).astype(float))
+        basis = np.concatenate([basis, np.linalg.inv(triangle).astype(np.float32) @ added])
+        if held == _BATCHES_HELD:
             break
     return basis

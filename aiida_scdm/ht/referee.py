@@ -11,6 +11,7 @@ from aiida_scdm.model.transform import Transform
 NUM_PROBES = 64  # stored HT bands end with these points, so a change of them is a change of format
 # A band is trusted up to the first single error of this many tolerances, which η₂ measures as a mean.
 TRUST_FACTOR = 10
+TOP_MARGIN = 0.5  # eV under the top of a transform, where it is too flat to be inverted
 
 
 def probe_points(mesh: Mesh) -> RealArray:
@@ -51,7 +52,7 @@ def trust_ht(variants: RealArray, level: float, tolerance: float) -> TrustedBand
     exact, reaching = variants[:2]
     limit = agreement_limit(exact, reaching, TRUST_FACTOR * tolerance)
     kept = max(limit, level + 2 * REACH)
-    bands = np.sort(np.where((exact < kept) & (exact < exact.max() - 0.5), exact, reaching))
+    bands = np.sort(np.where((exact < kept) & (exact < exact.max() - TOP_MARGIN), exact, reaching))
     count = max(int((bands < kept).sum(axis=-1).max()), 1)
     error = max(band_distance(exact, other, level + REACH) for other in variants[1:])
     return TrustedBands(bands[..., :count], limit, error)

@@ -14,20 +14,17 @@ from aiida_scdm.bloch.columns import PivotGrid, sample_states
 from aiida_scdm.bloch.overlaps import check_symmetry, compute_overlaps, distinct_pairs
 from aiida_scdm.bloch.plane_waves import PlaneWaves
 from aiida_scdm.bloch.projections import atomic_orbitals, project_mesh
-from aiida_scdm.bloch.spectrum import Spectrum, count_semicore
+from aiida_scdm.bloch.spectrum import Spectrum
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.bloch.unfolding import Unfolding
 from aiida_scdm.formats.pw_save import PwSave
 from aiida_scdm.gauge.scdm import select_columns
-from aiida_scdm.ht.bands import MEMORY, CompressedStates, ht_bands
-from aiida_scdm.ht.cell_basis import CellGrid
-from aiida_scdm.ht.referee import ht_variants, probe_points
+from aiida_scdm.ht.referee import probe_points
+from aiida_scdm.ht.sums import MEMORY
 from aiida_scdm.kspace.neighbours import find_neighbours
+from aiida_scdm.pipeline.transformation import Transformation
 from aiida_scdm.selection.attempts import candidate_windows
 from aiida_scdm.settings import Settings
-
-# The second transform only checks the first, so its states count less when the basis is chosen.
-_IMPORTANCE_OF_CHECK = 0.1
 
 
 def _silent(message: str) -> None:
@@ -157,46 +154,19 @@ class Wavefunctions:
             overlap_phases=pattern.phases,
         )
 
+    def transformation(self) -> Transformation:
+        """Return HT of these wavefunctions."""
+        return Transformation(self.save, self.unfolding, self.augmentation, self.spectrum, self.energies, self.threads)
+
     def with_ht(self, states: BlochStates, kpoints: RealArray, memory: int = MEMORY) -> BlochStates:
-        """Add HT's bands at the fractional `kpoints` and at the probes, using about `memory` bytes."""
-        kpoints = np.concatenate([kpoints, probe_points(states.mesh)])
-        whole = self._above_semicore()
+        """Add HT's model, and its bands at the fractional `kpoints` and at the probes, using about `memory` bytes."""
         start = time.process_time()
-        bands = np.stack([whole._ht_bands(channel, kpoints, memory) for channel in self.channels], axis=1)
+        model = self.transformation().model
+        self.report(f'Hamiltonian transformation in a basis of {model.channels[0].size}')
+        kpoints = np.concatenate([kpoints, probe_points(states.mesh)])
+        bands = model.variants(kpoints, memory=memory)
         self.report(f'Hamiltonian transformation took {time.process_time() - start:.2f} s of CPU')
-        left_out = self.spectrum.num_excluded - whole.spectrum.num_excluded
-        return replace(states, ht_kpoints=kpoints, ht_bands=bands[..., left_out:])
-
-    def _above_semicore(self) -> 'Wavefunctions':
-        """Return these wavefunctions with every band that HT needs, whatever the model leaves out.
-
-        A missing band leaves a hole in f(H), which lengthens its range unless that band is deep and flat.
-        """
-        highest_occupied = self.energies[self.energies < self.spectrum.level].max()
-        num_excluded = min(self.spectrum.num_excluded, count_semicore(self.energies, highest_occupied))
-        if num_excluded == self.spectrum.num_excluded:
-            return self
-        return replace(self, spectrum=replace(self.spectrum, num_excluded=num_excluded))
-
-    def _ht_bands(self, channel: int, kpoints: RealArray, memory: int) -> RealArray:
-        """Return the bands with the axes (variant, k-point, band)."""
-        crystal = self.save.crystal
-        grid = CellGrid(crystal.cell, crystal.positions, crystal.largest_wavenumber)
-        is_corrected = not np.array_equal(self.energies, self.save.energies[..., : self.energies.shape[2]])
-        long_ranged = self.save.is_hybrid or is_corrected
-        all_channels = self.energies[:, :, self.bands]
-        transforms, supercells = ht_variants(all_channels, self.spectrum.level, self.mesh, long_ranged)
-        energies = all_channels[channel]
-        importance = -transforms[0].forward(energies) - _IMPORTANCE_OF_CHECK * transforms[1].forward(energies)
-        source = partial(self.orthonormal_states, channel)
-        compressed = CompressedStates(source, self.unfolding, grid, importance, self.threads)
-        self.report(f'Hamiltonian transformation in a basis of {compressed.size}')
-        on_mesh = energies[self.unfolding.sources]
-        return np.array(
-            ht_bands(
-                compressed, compressed.size, on_mesh, crystal.cell, self.mesh, transforms, kpoints, memory, supercells
-            )
-        )
+        return replace(states, ht_kpoints=kpoints, ht_bands=bands, ht_model=model.to_arrays())
 
     def _by_channel(self, compute: Callable[..., ComplexArray], *arguments: Any) -> ComplexArray:
         return np.array([compute(partial(self.states, channel), *arguments, self.threads) for channel in self.channels])

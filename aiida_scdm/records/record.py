@@ -18,6 +18,9 @@ PACKED_FILE = 'arrays.npz'
 absent: Any = partial(np.empty, 0)
 # The metadata of a field that lives only in memory
 NOT_STORED = {'stored': False}
+# The metadata of a field that holds named arrays. Each is stored under the field's name, this mark, and its own name.
+GROUP = {'group': True}
+_GROUP_MARK = '__'
 
 
 @dataclass(frozen=True)
@@ -26,18 +29,31 @@ class Record:
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the arrays to store: all that are present, and the format's version."""
-        names = [field.name for field in fields(self) if field.metadata != NOT_STORED]
-        arrays = {name: np.asarray(getattr(self, name)) for name in names}
+        arrays = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if field.metadata == GROUP:
+                arrays |= {f'{field.name}{_GROUP_MARK}{name}': array for name, array in value.items()}
+            elif field.metadata != NOT_STORED:
+                arrays[field.name] = np.asarray(value)
         present = {name: array for name, array in arrays.items() if array.size}
         return present | {'format_version': np.array(FORMAT_VERSION)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
         """Return the record of some stored arrays, of this format or an earlier one."""
-        values = dict(arrays)
-        check_version(int(values.pop('format_version')))
-        numbers = {name: array.item() for name, array in values.items() if array.ndim == 0}
-        return cls(**values | numbers)
+        check_version(int(arrays['format_version']))
+        values: dict[str, Any] = {}
+        for name, array in arrays.items():
+            if _GROUP_MARK in name:
+                group, member = name.split(_GROUP_MARK)
+                values.setdefault(group, {})[member] = array
+            elif array.ndim == 0:
+                values[name] = array.item()
+            else:
+                values[name] = array
+        del values['format_version']
+        return cls(**values)
 
     def write(self, folder: Path) -> None:
         """Write a new folder, which appears only when it is whole."""
