@@ -1,6 +1,8 @@
 """Tight-binding models in the database, and the `Model` of a finished run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +10,7 @@ from aiida import orm
 from aiida.common import LinkType
 
 from aiida_scdm.arrays import RealArray
+from aiida_scdm.bloch.frame import in_frame
 from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.data.structures import sites_of
 from aiida_scdm.gauge.real_space import Sites
@@ -16,8 +19,10 @@ from aiida_scdm.model.storage import pack_models, unpack_models
 from aiida_scdm.model.wannier import WannierModel
 from aiida_scdm.pipeline.channels import without_single_channel
 from aiida_scdm.pipeline.model import Model
+from aiida_scdm.pipeline.operators import Basis
 from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
 from aiida_scdm.records.version import FORMAT_VERSION, check_version
+from aiida_scdm.selection.attempts import Attempt
 
 # The kind of bands that each output of a workchain gives
 OUTPUT_KINDS = {'unrefined_model': 'wannier', 'model': 'tight_binding'}
@@ -106,7 +111,25 @@ def result_of(run: orm.ProcessNode) -> Result:
         models={kind: _read_models(outputs[name]) for name, kind in OUTPUT_KINDS.items() if name in outputs},
         projectability=projectability,
         attachments=attachments,
+        read_basis=_basis_reader(run),
     )
+
+
+def _basis_reader(run: orm.ProcessNode) -> Callable[[], Basis] | None:
+    """The states and the gauge are the inputs of the step that made the model, unless an archive left that out."""
+    if 'model' not in run.outputs or run.outputs.model.creator is None:
+        return None
+    return partial(_read_basis, run)
+
+
+def _read_basis(run: orm.ProcessNode) -> Basis:
+    inputs = run.outputs.model.creator.inputs
+    sites = sites_of(run.inputs.structure)
+    # States of format 1 are in the frame in which pw.x ran. The gauge is the same in both, but its centres are not.
+    states = in_frame(inputs.bloch.get_record(), sites.cell, sites.positions[0])
+    functions = inputs.gauge.get_record()
+    centres = np.reshape(run.outputs.summary['centres'], functions.centres.shape)
+    return Basis(states, replace(functions, centres=centres), Attempt.from_dict(inputs.attempt.get_dict()))
 
 
 def _read_models(node: TightBindingData) -> list[WannierModel]:

@@ -31,7 +31,10 @@ def result_folder(folder: Path) -> Iterator[Path]:
     """Yield an empty folder whose files then move to `folder`. They replace an earlier result; other files stay."""
     check_writable(folder)
     existed = folder.exists()
-    staging = (folder if existed else folder.parent) / f'.partial-{secrets.token_hex(4)}'
+    # The files are first written on the same file system, where moving them cannot fail halfway.
+    staging = folder.parent / f'.partial-{secrets.token_hex(4)}'
+    if existed:
+        staging = folder / staging.name
     try:
         staging.mkdir(parents=True)
         yield staging
@@ -55,9 +58,13 @@ def read_summary(folder: Path) -> dict[str, Any]:
         summary = json.loads((folder / SUMMARY).read_bytes())
     except (OSError, ValueError):
         return {}
-    return summary if isinstance(summary, dict) else {}
+    if not isinstance(summary, dict):
+        return {}
+    return summary
 
 
 def _earlier_files(folder: Path) -> list[str]:
     listed = read_summary(folder).get('files')
-    return [file.name for file in folder.iterdir() if file.name in listed] if isinstance(listed, list) else []
+    if not isinstance(listed, list):
+        return []
+    return [file.name for file in folder.iterdir() if file.name in listed]

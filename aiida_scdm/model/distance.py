@@ -7,10 +7,13 @@ import numpy as np
 from aiida_scdm.arrays import RealArray
 
 REACH = 2.0  # eV above the level
-_WIDTH = 0.1
+_WIDTH = 0.1  # eV, over which the weights fall off at each end of the range
+_LEAST_WEIGHT = 1e-6  # so that bands outside the range still break a tie
 
 
 class BandDistance(NamedTuple):
+    """The weighted root mean square of the differences, and the largest weighted one."""
+
     rms: float  # η₂, meV
     largest: float  # η_max, meV
 
@@ -25,9 +28,8 @@ def band_distance(bands: RealArray, reference: RealArray, top: float, bottom: fl
     weights = _occupations(reference, top, bottom)
     weights[..., :shared] = np.sqrt(weights * _occupations(bands, top, bottom))[..., :shared]
     errors = 1000 * np.abs(bands - reference)
-    return BandDistance(
-        float(np.sqrt((weights * errors**2).sum() / max(weights.sum(), 1e-300))), float((weights * errors).max())
-    )
+    mean_square = (weights * errors**2).sum() / max(weights.sum(), np.finfo(float).tiny)
+    return BandDistance(float(np.sqrt(mean_square)), float((weights * errors).max()))
 
 
 def matching_bands(bands: RealArray, reference: RealArray, top: float, bottom: float) -> RealArray:
@@ -36,8 +38,9 @@ def matching_bands(bands: RealArray, reference: RealArray, top: float, bottom: f
     A model of a window in the middle of the spectrum starts at a band whose number varies with k.
     """
     runs = np.lib.stride_tricks.sliding_window_view(reference, min(bands.shape[-1], reference.shape[-1]), axis=-1)
-    own = bands[..., None, : runs.shape[-1]]
-    misfits = ((_occupations(own, top, bottom) + 1e-6) * (own - runs) ** 2).sum(axis=-1)
+    compared = bands[..., None, : runs.shape[-1]]
+    weights = _occupations(compared, top, bottom) + _LEAST_WEIGHT
+    misfits = (weights * (compared - runs) ** 2).sum(axis=-1)
     return np.take_along_axis(runs, misfits.argmin(axis=-1)[..., None, None], axis=-2)[..., 0, :]
 
 
@@ -48,6 +51,7 @@ def _occupations(energies: RealArray, top: float, bottom: float) -> RealArray:
 def agreement_limit(bands: RealArray, reference: RealArray, threshold: float) -> float:
     """Return the energy below which no eigenvalue differs by more than `threshold` meV."""
     shared = min(bands.shape[-1], reference.shape[-1])
-    bands, reference = bands[..., :shared], reference[..., :shared]
+    bands = bands[..., :shared]
+    reference = reference[..., :shared]
     lower = np.minimum(bands, reference)
     return float(lower[1000 * np.abs(bands - reference) > threshold].min(initial=lower.max()))

@@ -1,4 +1,4 @@
-"""Tight-binding models: H(k) = Σ_R e^{2πi k·R} H(R), with H(R)_mn = <0m|H|Rn> as in Wannier90."""
+"""Operators between Wannier functions: X(k) = Σ_R e^{2πi k·R} X(R), with X(R)_mn = <0m|X|Rn> as in Wannier90."""
 
 from dataclasses import dataclass
 
@@ -14,34 +14,71 @@ _PHASES_IN_MEMORY = 4_000_000
 
 @dataclass(frozen=True)
 class Operator:
-    """Hoppings with every degeneracy and Wigner-Seitz shift folded in, so that a plain Fourier sum is exact."""
+    """Matrices with every degeneracy and Wigner-Seitz shift folded in, so that a plain Fourier sum is exact.
 
-    vectors: IntArray  # (num_vectors, 3), in units of the lattice vectors
-    hoppings: ComplexArray  # (num_vectors, num_wann, num_wann), eV
+    H has one matrix for each lattice vector. Position and spin have three, for the Cartesian x, y and z.
+    """
+
+    vectors: IntArray  # (vector, 3), in units of the lattice vectors; they ascend, and with each R comes −R
+    hoppings: ComplexArray  # (vector, function, function) or (vector, 3, function, function)
+
+    @property
+    def num_wann(self) -> int:
+        """The number of functions."""
+        return self.hoppings.shape[-1]
+
+    def at(self, kpoints: RealArray) -> ComplexArray:
+        """Return X(k) at fractional k-points. Their axis takes the place of that of the vectors."""
+        return np.tensordot(self.phases(kpoints), self.hoppings, axes=1)
 
     def hamiltonians(self, kpoints: RealArray) -> ComplexArray:
         """Return H(k) at fractional k-points."""
-        return np.tensordot(np.exp(2j * np.pi * (kpoints @ self.vectors.T)), self.hoppings, axes=1)
+        return self.at(kpoints)
+
+    def phases(self, kpoints: RealArray) -> ComplexArray:
+        """Return e^{2πi k·R}, with the shape (k-point, vector)."""
+        return np.exp(2j * np.pi * (kpoints @ self.vectors.T))
+
+    def batches(self, kpoints: RealArray) -> list[RealArray]:
+        """Split k-points into groups whose phases and matrices fit in memory."""
+        step = max(1, _PHASES_IN_MEMORY // max(len(self.vectors), self.hoppings[0].size))
+        return [kpoints[start : start + step] for start in range(0, len(kpoints), step)]
 
     def bands(self, kpoints: RealArray) -> RealArray:
-        """Return the eigenvalues at fractional k-points, with the shape (num_kpoints, num_wann)."""
+        """Return the eigenvalues at fractional k-points, with the shape (k-point, function)."""
         kpoints = np.atleast_2d(np.asarray(kpoints, dtype=float))
-        step = max(1, _PHASES_IN_MEMORY // max(len(self.vectors), self.hoppings[0].size))
-        batches = (kpoints[start : start + step] for start in range(0, len(kpoints), step))
-        return np.concatenate([np.linalg.eigvalsh(self.hamiltonians(batch)) for batch in batches])
+        return np.concatenate([np.linalg.eigvalsh(self.at(batch)) for batch in self.batches(kpoints)])
 
     def on_mesh(self, mesh: Mesh) -> ComplexArray:
-        """Return H(k) on `mesh_kpoints`, by FFT."""
+        """Return X(k) on `mesh_kpoints`, by FFT."""
         folded = np.zeros((*mesh, *self.hoppings.shape[1:]), dtype=self.hoppings.dtype)
         np.add.at(folded, tuple((self.vectors % mesh).T), self.hoppings)
         return np.fft.ifftn(folded, axes=(0, 1, 2), norm='forward').reshape(-1, *self.hoppings.shape[1:])
 
-    def __add__(self, other: 'Operator') -> 'Operator':
-        vectors, rows = np.unique(np.concatenate([self.vectors, other.vectors]), axis=0, return_inverse=True)
-        hoppings = np.zeros((len(vectors), *self.hoppings.shape[1:]), dtype=complex)
+    def gradient(self, cell: RealArray) -> 'Operator':
+        """Return ∂X/∂k of an operator with one matrix for each vector. k is Cartesian, in 1/Å."""
+        displacements = self.vectors @ cell
+        return Operator(self.vectors, 1j * displacements[:, :, None, None] * self.hoppings[:, None])
+
+    def curl(self, cell: RealArray) -> 'Operator':
+        """Return ∇ × X(k) of an operator with three components. k is Cartesian, in 1/Å."""
+        displacements = self.vectors @ cell
+        return Operator(self.vectors, 1j * np.cross(displacements[:, :, None, None], self.hoppings, axis=1))
+
+    def hermitian_part(self) -> 'Operator':
+        """Return the mean of X(R) and X(−R)†."""
+        return Operator(self.vectors, (self.hoppings + dagger(self.hoppings[::-1])) / 2)
+
+    def padded(self, vectors: IntArray) -> 'Operator':
+        """Return the same operator on its own vectors and these, with zeros at the new ones."""
+        joined, rows = np.unique(np.concatenate([self.vectors, vectors]), axis=0, return_inverse=True)
+        hoppings = np.zeros((len(joined), *self.hoppings.shape[1:]), dtype=complex)
         hoppings[rows[: len(self.vectors)]] = self.hoppings
-        hoppings[rows[len(self.vectors) :]] += other.hoppings
-        return Operator(vectors, hoppings)
+        return Operator(joined, hoppings)
+
+    def __add__(self, other: 'Operator') -> 'Operator':
+        mine = self.padded(other.vectors)
+        return Operator(mine.vectors, mine.hoppings + other.padded(self.vectors).hoppings)
 
 
 @dataclass(frozen=True)
@@ -49,22 +86,26 @@ class WignerSeitz:
     """For each pair of functions, the lattice vectors R that bring the two nearest within the mesh's supercell."""
 
     mesh: Mesh
-    vectors: IntArray  # (num_vectors, 3)
-    weights: RealArray  # (num_vectors, num_wann, num_wann): 1 / degeneracy where the pair uses R, else 0
+    vectors: IntArray  # (vector, 3)
+    weights: RealArray  # (vector, function, function): 1 / degeneracy where the pair uses R, else 0
 
     @classmethod
     def around(cls, centres: RealArray, cell: RealArray, mesh: Mesh, tolerance: float = 1e-5) -> 'WignerSeitz':
         """Find the vectors for functions at the Cartesian `centres`. Distances within `tolerance` (Å) are equal."""
-        addresses, size = mesh_addresses(mesh), np.array(mesh)
+        addresses = mesh_addresses(mesh)
+        size = np.array(mesh)
         rows, columns = np.triu_indices(len(centres))
-        separations = (centres[columns] - centres[rows])[:, None] + addresses @ cell
-        owners, translations = shortest_images(separations.reshape(-1, 3), size[:, None] * cell, tolerance)
+        offsets = (centres[columns] - centres[rows])[:, None] + addresses @ cell
+        owners, translations = shortest_images(offsets.reshape(-1, 3), size[:, None] * cell, tolerance)
         pairs, points = np.divmod(owners, len(addresses))
         images = addresses[points] + translations * size
+
+        # One integer for each vector makes the search for the distinct ones quick.
         reach = np.abs(images).max(axis=0)
         box = tuple(2 * reach + 1)
         codes = np.ravel_multi_index(tuple((np.concatenate([images, -images]) + reach).T), box)
         distinct, positions = np.unique(codes, return_inverse=True)
+
         weights = np.zeros((len(distinct), len(centres), len(centres)))
         share = 1 / np.bincount(owners)[owners]
         weights[positions[: len(images)], rows[pairs], columns[pairs]] = share
@@ -72,7 +113,7 @@ class WignerSeitz:
         return cls(mesh, np.transpose(np.unravel_index(distinct, box)) - reach, weights)
 
     def interpolate(self, matrices: ComplexArray, kpoints: RealArray | None = None) -> Operator:
-        """Return the model that passes through `matrices`, given on `mesh_kpoints`.
+        """Return the operator that passes through `matrices`: (point of `mesh_kpoints`, [3,] function, function).
 
         With `kpoints`, the mesh may be shifted and in any order.
         """
@@ -81,8 +122,10 @@ class WignerSeitz:
             offset = kpoints[0]
             matrices = matrices[mesh_order(kpoints, self.mesh)]
         periodic = np.fft.fftn(matrices.reshape(*self.mesh, *matrices.shape[1:]), axes=(0, 1, 2), norm='forward')
-        phases = np.exp(-2j * np.pi * (self.vectors @ offset))[:, None, None]
-        return Operator(self.vectors, phases * self.weights * periodic[tuple((self.vectors % self.mesh).T)])
+        factors = np.exp(-2j * np.pi * (self.vectors @ offset))[:, None, None] * self.weights
+        if matrices.ndim == 4:
+            factors = factors[:, None]
+        return Operator(self.vectors, factors * periodic[tuple((self.vectors % self.mesh).T)])
 
 
 def rotate_to_gauge(eigenvalues: RealArray, gauge: ComplexArray) -> ComplexArray:
@@ -90,12 +133,20 @@ def rotate_to_gauge(eigenvalues: RealArray, gauge: ComplexArray) -> ComplexArray
     return dagger(gauge) @ (eigenvalues[:, :, None] * gauge)
 
 
-def block_diagonal(models: list[Operator]) -> Operator:
-    """Return one model that holds the given ones side by side, with no hoppings between them."""
-    vectors, rows = np.unique(np.concatenate([model.vectors for model in models]), axis=0, return_inverse=True)
-    ends = np.cumsum([0, *(model.hoppings.shape[1] for model in models)])
-    hoppings = np.zeros((len(vectors), ends[-1], ends[-1]), dtype=complex)
-    for model, start, end in zip(models, ends, ends[1:], strict=False):
-        own, rows = np.split(rows, [len(model.vectors)])
-        hoppings[own, start:end, start:end] = model.hoppings
+def block_diagonal(operators: list[Operator]) -> Operator:
+    """Return one operator that holds the given ones side by side, with no hoppings between them."""
+    vectors = np.unique(np.concatenate([operator.vectors for operator in operators]), axis=0)
+    size = sum(operator.num_wann for operator in operators)
+    components = operators[0].hoppings.shape[1:-2]
+    hoppings = np.zeros((len(vectors), *components, size, size), dtype=complex)
+    start = 0
+    for operator in operators:
+        block = slice(start, start + operator.num_wann)
+        hoppings[..., block, block] = operator.padded(vectors).hoppings
+        start = block.stop
     return Operator(vectors, hoppings)
+
+
+def separations(vectors: IntArray, centres: RealArray, cell: RealArray) -> RealArray:
+    """Return R + τ_n − τ_m in Å, from function m to function n in the cell R: (vector, m, n, 3)."""
+    return (vectors @ cell)[:, None, None] + (centres[None, :] - centres[:, None])

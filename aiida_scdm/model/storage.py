@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_scdm.arrays import dagger
+from aiida_scdm.arrays import ComplexArray, IntArray, dagger
 from aiida_scdm.model.operator import Operator
 from aiida_scdm.model.transform import Transform
 from aiida_scdm.model.wannier import TransformedModel, WannierModel
@@ -23,13 +23,11 @@ def pack_models(models: Sequence[WannierModel]) -> tuple[dict[str, Any], Transfo
     arrays = {}
     transforms: Transforms = []
     for channel, model in enumerate(models):
-        upper_half = slice(len(model.plain.vectors) // 2, None)  # the vectors ascend
-        arrays[f'vectors_{channel}'] = model.plain.vectors[upper_half].astype(np.int16)
-        arrays[f'hoppings_{channel}'] = model.plain.hoppings[upper_half]
+        arrays[f'vectors_{channel}'], arrays[f'hoppings_{channel}'] = upper_half(model.plain)
         if model.transformed is None:
             transforms.append(None)
             continue
-        arrays[f'transformed_{channel}'] = model.transformed.hoppings.hoppings[upper_half]
+        arrays[f'transformed_{channel}'] = upper_half(model.transformed.hoppings)[1]
         arrays[f'handover_{channel}'] = np.array(model.transformed.handover)
         transforms.append(asdict(model.transformed.transform))
     return arrays, transforms
@@ -42,13 +40,20 @@ def unpack_models(arrays: Mapping[str, Any], transforms: Transforms) -> list[Wan
         vectors = arrays[f'vectors_{channel}']
         transformed = None
         if parameters:
-            hoppings = _with_opposites(vectors, arrays[f'transformed_{channel}'])
+            hoppings = with_opposites(vectors, arrays[f'transformed_{channel}'])
             transformed = TransformedModel(hoppings, Transform(**parameters), float(arrays[f'handover_{channel}']))
-        models.append(WannierModel(_with_opposites(vectors, arrays[f'hoppings_{channel}']), transformed))
+        models.append(WannierModel(with_opposites(vectors, arrays[f'hoppings_{channel}']), transformed))
     return models
 
 
-def _with_opposites(vectors: Any, hoppings: Any) -> Operator:
+def upper_half(operator: Operator) -> tuple[IntArray, ComplexArray]:
+    """Return the vectors and the matrices of R = 0 and of one of each pair ±R."""
+    middle = len(operator.vectors) // 2
+    return operator.vectors[middle:].astype(np.int16), operator.hoppings[middle:]
+
+
+def with_opposites(vectors: IntArray, hoppings: ComplexArray) -> Operator:
+    """Undo `upper_half`."""
     vectors = vectors.astype(int)
     off_site = vectors.any(axis=1)
     return Operator(

@@ -17,9 +17,11 @@ class Transform:
     sharpness: float = 3.0
 
     def forward(self, energies: RealArray) -> RealArray:
+        """Return f(E). The symbols are the paper's."""
         from scipy.special import erf
 
-        a, n = self.width, self.sharpness
+        a = self.width
+        n = self.sharpness
         x = np.minimum(energies - self.top, 0)
         u = n * (x / a + 0.5)
         gaussians = 2 * a * (math.exp(-n * n / 4) - np.exp(-u * u)) / (math.sqrt(math.pi) * n)

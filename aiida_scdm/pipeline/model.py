@@ -78,6 +78,12 @@ class Model:
         points = checked_kpoints(kpoints)
         return without_single_channel([model.plain.hamiltonians(points) for model in self._refined()])
 
+    def position(self, kpoints: Any) -> ComplexArray:
+        """Return A(k) = Σ_R e^{2πi k·R} <0m|r|Rn> in Å, with the shape (k-point, 3, function, function)."""
+        points = checked_kpoints(kpoints)
+        channels = self._result.required_operators()
+        return without_single_channel([operators.position.at(points) for operators in channels])
+
     def write(self, folder: str | os.PathLike[str]) -> None:
         """Write a result folder, which `load` reads. Its files appear only when all are written."""
         from aiida_scdm.pipeline.writing import write_folder

@@ -1,18 +1,20 @@
 """`model.npz`: all that `load` needs of a result beside `summary.json` and `bands.npz`, in full precision.
 
-It is a NumPy archive without pickles. Its array `header` holds JSON: the format's version, the labels of the path, and
-each kind of model's transforms.
+It is a NumPy archive without pickles. Its array `header` holds JSON: the format's version, the labels of the path,
+each kind of model's transforms, and which bands are occupied.
 """
 
 import json
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from aiida_scdm.gauge.real_space import Sites
-from aiida_scdm.model.storage import pack_models, unpack_models
+from aiida_scdm.model.curvature import Filling
+from aiida_scdm.model.storage import pack_models, unpack_models, upper_half, with_opposites
+from aiida_scdm.pipeline.operators import Operators
 from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
 from aiida_scdm.records.version import FORMAT_VERSION, check_version
 
@@ -27,6 +29,7 @@ def pack_result(result: Result) -> dict[str, Any]:
         'format_version': FORMAT_VERSION,
         'path_labels': [],
         'transforms': {},
+        'fillings': [asdict(operators.filling) for operators in result.operators],
         'attachments': sorted(result.attachments),
     }
     if result.bands:
@@ -34,6 +37,8 @@ def pack_result(result: Result) -> dict[str, Any]:
     for kind, models in result.models.items():
         of_kind, header['transforms'][kind] = pack_models(models)
         arrays |= {f'{kind}.{name}': array for name, array in of_kind.items()}
+    for channel, operators in enumerate(result.operators):
+        arrays |= _pack_operators(operators, channel)
     if result.projectability:
         arrays |= {f'projectability.{name}': array for name, array in vars(result.projectability).items()}
     return arrays | {'header': np.array(json.dumps(header))}
@@ -54,7 +59,25 @@ def unpack_result(
     if _group(arrays, 'projectability'):
         projectability = Projectability(**_group(arrays, 'projectability'))
     sites = Sites(arrays['cell'], arrays['symbols'].tolist(), arrays['positions'])
-    return Result(sites, summary, bands, models, projectability), header['attachments']
+    operators = [_unpack_operators(arrays, channel, filling) for channel, filling in enumerate(header['fillings'])]
+    return Result(sites, summary, bands, models, projectability, stored_operators=operators), header['attachments']
+
+
+def _pack_operators(operators: Operators, channel: int) -> dict[str, Any]:
+    arrays = {}
+    for name, operator in (('position', operators.position), ('spin', operators.spin)):
+        if operator is not None:
+            arrays[f'{name}.vectors_{channel}'], arrays[f'{name}.hoppings_{channel}'] = upper_half(operator)
+    return arrays
+
+
+def _unpack_operators(arrays: Mapping[str, Any], channel: int, filling: Mapping[str, Any]) -> Operators:
+    found = {
+        name: with_opposites(arrays[f'{name}.vectors_{channel}'], arrays[f'{name}.hoppings_{channel}'])
+        for name in ('position', 'spin')
+        if _group(arrays, name)
+    }
+    return Operators(found['position'], found.get('spin'), Filling(**filling))
 
 
 def _group(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:

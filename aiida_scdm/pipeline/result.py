@@ -1,13 +1,18 @@
 """What a `Model` holds. The library, a result folder and the outputs of a workchain each give one of these."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.bloch.states import BlochStates
+from aiida_scdm.errors import InputError
 from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.model.wannier import WannierModel
+from aiida_scdm.pipeline.operators import Basis, Operators, build_operators
 
 
 @dataclass(frozen=True)
@@ -44,3 +49,38 @@ class Result:
     models: dict[str, list[WannierModel]] = field(default_factory=dict)
     projectability: Projectability | None = None
     attachments: Mapping[str, bytes] = field(default_factory=dict)  # further files of the result folder, by name
+    # The states and the gauge are large, so the database reads them only when they are needed. A folder has neither.
+    read_basis: Callable[[], Basis] | None = None
+    stored_operators: list[Operators] = field(default_factory=list)
+
+    @property
+    def centres(self) -> RealArray:
+        """The Cartesian centres of the functions: (channel, function, 3)."""
+        return np.reshape(self.summary['centres'], (-1, self.summary['num_wann'], 3))
+
+    @cached_property
+    def basis(self) -> Basis | None:
+        """The functions as sums of Bloch states."""
+        if self.read_basis is None:
+            return None
+        return self.read_basis()
+
+    @cached_property
+    def operators(self) -> list[Operators]:
+        """Position and spin for each channel, or an empty list."""
+        if self.stored_operators or self.basis is None:
+            return self.stored_operators
+        return build_operators(self.basis)
+
+    def required_operators(self) -> list[Operators]:
+        """Return `operators`, or say why there are none."""
+        if self.operators:
+            return self.operators
+        if not self.models:
+            raise InputError('This result has no Wannier functions. Run without --ht-only.')
+        if self.summary.get('route') == 'standard':
+            raise InputError('The standard route keeps no overlaps, which the position needs. Use --route native.')
+        raise InputError(
+            'This result lacks the position operator, as a folder of format 1 or a node outside a finished run does. '
+            'Write the folder again with `aiida-scdm export`, or take the output `model` of the workchain.'
+        )

@@ -18,6 +18,7 @@ from aiida_scdm.pipeline.cores import serial_blas
 from aiida_scdm.pipeline.interpolation import Interpolation, interpolate
 from aiida_scdm.pipeline.localizers import localize
 from aiida_scdm.pipeline.model import Model
+from aiida_scdm.pipeline.operators import Basis
 from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
 from aiida_scdm.pipeline.starts import start_gauge
 from aiida_scdm.pipeline.summary import KeptModel, summarize
@@ -79,6 +80,7 @@ def build_model(states: BlochStates, settings: Settings, progress: Progress | No
         models=kept.interpolation.models,
         projectability=Projectability.of(states),
         attachments=drawings.files,
+        read_basis=lambda: Basis(states, kept.model.functions, kept.model.attempt),
     )
     return Model(result)
 

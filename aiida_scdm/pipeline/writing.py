@@ -11,11 +11,10 @@ import numpy as np
 from aiida_scdm.bloch.window import Window
 from aiida_scdm.formats.folder import SUMMARY, result_folder
 from aiida_scdm.formats.volumetric import format_xsf_structure
-from aiida_scdm.formats.wannier90.models import write_hr
-from aiida_scdm.model.operator import Operator, block_diagonal
-from aiida_scdm.pipeline.channels import file_suffixes, without_single_channel
+from aiida_scdm.pipeline.channels import without_single_channel
 from aiida_scdm.pipeline.model_file import MODEL_FILE, pack_result
 from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
+from aiida_scdm.pipeline.tight_binding_files import write_small_files
 from aiida_scdm.plots.band_axis import BandAxis
 from aiida_scdm.records.version import STAMP
 
@@ -31,7 +30,7 @@ def write_folder(result: Result, folder: Path) -> None:
         if result.bands:
             _write_bands(staging, result.bands, result.summary)
         if 'tight_binding' in result.models:
-            _write_hamiltonians(staging, [model.plain for model in result.models['tight_binding']])
+            write_small_files(staging, result)
         if result.projectability:
             _draw_projectability(staging / 'projectability.png', result.projectability, result.summary)
         for name, content in result.attachments.items():
@@ -54,14 +53,6 @@ def _write_bands(folder: Path, bands: StoredBands, summary: Mapping[str, Any]) -
     _write_arrays(folder / BANDS_FILE, {'kpoints': bands.kpoints, **arrays})
     axis = BandAxis.along(bands.kpoints, summary['cell'], bands.labels)
     draw_bands(folder / 'bands.png', axis, bands.energies, summary)
-
-
-def _write_hamiltonians(folder: Path, channels: list[Operator]) -> None:
-    write_hr(folder / 'model_hr.dat', block_diagonal(channels))
-    if len(channels) == 1:
-        return
-    for suffix, hamiltonian in zip(file_suffixes(len(channels)), channels, strict=True):
-        write_hr(folder / f'model{suffix}_hr.dat', hamiltonian)
 
 
 def _draw_projectability(path: Path, states: Projectability, summary: Mapping[str, Any]) -> None:

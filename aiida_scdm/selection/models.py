@@ -30,6 +30,12 @@ class Models:
     refined: Operator
 
 
+def exact_gauge(gauge: ComplexArray, energies: RealArray, attempt: Attempt) -> ComplexArray:
+    """Return a stored gauge in double precision again, so that it gives the frozen eigenvalues exactly."""
+    held_whole = (np.abs(gauge) ** 2).sum(axis=2) > _HELD_WHOLE
+    return impose_windows(gauge, attempt.frozen(energies) & held_whole)
+
+
 def build_models(
     energies: RealArray,
     gauge: ComplexArray,
@@ -48,9 +54,7 @@ def build_models(
     """
     higher_bands = energies[:, attempt.num_bands :]
     energies = energies[:, : attempt.num_bands]
-    # The stored gauge is rounded. In double precision again, it returns the frozen eigenvalues exactly.
-    held_whole = (np.abs(gauge) ** 2).sum(axis=2) > _HELD_WHOLE
-    gauge = impose_windows(gauge, attempt.frozen(energies) & held_whole)
+    gauge = exact_gauge(gauge, energies, attempt)
     supercell = WignerSeitz.around(centres, cell, mesh, TIE_TOLERANCE)
     plain = supercell.interpolate(rotate_to_gauge(energies, gauge))
     if not attempt.starts_at_first_band:

@@ -1,0 +1,40 @@
+"""The position operator r_mn(R) = <0m|r|Rn>, from the overlaps N(k,b) = U(k)† M(k,b) U(k+b).
+
+    r_mn(R) = τ_n δ_mn δ_R0 + (i/N_k) Σ_{k,b} w_b b e^{−ik·R} e^{ib·(τ_m + τ_n − R)/2} N_mn(k,b)
+
+The last phase expands e^{−ib·r} about the point halfway between the two functions. That makes r(R) Hermitian, and
+independent of the origin but for the centres τ.
+"""
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, RealArray
+from aiida_scdm.kspace.neighbours import Neighbours
+from aiida_scdm.model.operator import Operator, WignerSeitz
+
+
+def position_operator(
+    overlaps: ComplexArray,
+    neighbours: Neighbours,
+    centres: RealArray,
+    cell: RealArray,
+    supercell: WignerSeitz,
+    kpoints: RealArray | None = None,
+) -> Operator:
+    """Return r(R) in Å, from N(k,b) with the shape (mesh point, neighbour, function, function).
+
+    `kpoints` are needed only for a mesh that is shifted or in another order than `mesh_kpoints`.
+    """
+    displacements = supercell.vectors @ cell
+    num_wann = len(centres)
+    hoppings = np.zeros((len(displacements), 3, num_wann, num_wann), dtype=complex)
+    for index, (vector, weight) in enumerate(zip(neighbours.vectors, neighbours.weights, strict=True)):
+        halves = np.exp(0.5j * centres @ vector)
+        centred = halves[:, None] * overlaps[:, index] * halves
+        moments = supercell.interpolate(centred, kpoints).hoppings
+        moments *= np.exp(-0.5j * displacements @ vector)[:, None, None]
+        hoppings += 1j * weight * vector[:, None, None] * moments[:, None]
+    home = np.flatnonzero(~supercell.vectors.any(axis=1))[0]
+    diagonal = np.arange(num_wann)
+    hoppings[home, :, diagonal, diagonal] = centres
+    return Operator(supercell.vectors, hoppings).hermitian_part()
