@@ -5,8 +5,10 @@ PYTHON ?= python3
 PSEUDOS := /usr/share/espresso/pseudo
 PACKAGES := quantum-espresso quantum-espresso-data wannier90 wannier90-data libopenblas0-pthread procps
 CLUSTER_PACKAGES := postgresql rabbitmq-server openssh-server slurmctld slurmd slurm-client
+MICROMAMBA ?= micromamba
+CURRENT := build/current
 
-.PHONY: demo test test-slow test-cluster test-oldest lint install packages clean
+.PHONY: demo test test-slow test-current test-cluster test-oldest lint install packages clean
 
 demo: install
 	mkdir -p demo/.aiida
@@ -18,6 +20,23 @@ test: install
 
 test-slow: install
 	$(VENV)/bin/pytest -n 2 --dist loadgroup -m slow
+
+# Two environments, since conda-forge's Quantum ESPRESSO brings an older wannier90.x of its own.
+test-current: install $(CURRENT)/espresso/bin/pw.x $(CURRENT)/wannier90/bin/wannier90.x
+	mkdir -p $(CURRENT)/bin
+	cd $(CURRENT)/bin && ln -sf ../espresso/bin/*.x ../espresso/bin/mpirun . && ln -sf ../wannier90/bin/*.x .
+	PATH="$$PWD/$(CURRENT)/bin:$$PATH" $(VENV)/bin/pytest -n 2 --dist loadgroup $(PYTEST_ARGS)
+
+$(CURRENT)/espresso/bin/pw.x:
+	$(call create_environment,espresso,qe=7.5)
+
+$(CURRENT)/wannier90/bin/wannier90.x:
+	$(call create_environment,wannier90,wannier90=4)
+
+define create_environment
+	@command -v $(MICROMAMBA) >/dev/null || { echo 'micromamba is needed. Put it on the PATH.'; exit 1; }
+	$(MICROMAMBA) create --yes --quiet --prefix "$$PWD/$(CURRENT)/$(1)" --override-channels --channel conda-forge $(2)
+endef
 
 test-cluster: install
 	.ci/install-packages --no-start $(CLUSTER_PACKAGES)

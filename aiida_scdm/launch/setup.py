@@ -57,6 +57,8 @@ def locate_programs(computer: orm.Computer, given: Mapping[str, str], prepend_te
                 names = [given.get(role, program.executable)]
                 if role not in given and 'pw' in found:
                     names.insert(0, str(PurePosixPath(found['pw']).with_name(program.executable)))
+                if role == 'wannier90':  # the copy that comes with Quantum ESPRESSO is older than one of its own
+                    names.reverse()
                 path = _first_on_path(transport, preamble, names)
                 if path:
                     found[role] = path

@@ -1,6 +1,5 @@
 """A Hubbard U reaches each version of pw.x in its own form, from the command line and from stored structures."""
 
-import json
 import os
 import re
 import shutil
@@ -17,7 +16,7 @@ PSEUDO_FILES = [PSEUDOS / 'Ni.pz-nd-rrkjus.UPF', PSEUDOS / 'O.pz-rrkjus.UPF']
 SMALL = ['--pseudos', PSEUDO_FILES[0], '--pseudos', PSEUDO_FILES[1], '--ecutwfc', 25, '--mesh', 2, 2, 2, '--cores', 1]
 MOMENTS = ['--moments', '2 -2 0 0']
 # Where `make test-current` installs Quantum ESPRESSO 7.5
-CURRENT = Path(os.environ.get('SCDM_CURRENT_PROGRAMS', REPOSITORY / 'build/current/bin'))
+CURRENT = Path(os.environ.get('SCDM_CURRENT_PROGRAMS', REPOSITORY / 'build/current/espresso/bin'))
 
 
 def nickel_oxide():
@@ -161,12 +160,12 @@ def gap_of_hydrogen_chain(folder, programs, *options):
     """Return the gap in eV of antiferromagnetic hydrogen chains, and what the scf printed."""
     user = Installation(folder)
     user.environment['PATH'] = f'{programs}{os.pathsep}{user.environment["PATH"]}'
-    Atoms('H2', [(0, 0, 0), (0, 0, 2)], cell=[3, 3, 4], pbc=True).write(folder / 'H2.xsf')
+    Atoms('H2', [(0, 0, 0), (0, 0, 2.5)], cell=[3.5, 3.5, 5], pbc=True).write(folder / 'H2.xsf')
     small = ['--pseudos', PSEUDOS / 'H.pz-vbc.UPF', '--ecutwfc', 15, '--mesh', 2, 2, 2, '--cores', 1, '--keep-workdir']
-    user.scdm('run', 'H2.xsf', *small, '--moments', '1 -1', '--valence-only', '--tolerance', 10000, *options)
-    summary = json.loads((folder / 'H2-scdm/summary.json').read_text())
+    np.savetxt(folder / 'mesh.txt', np.indices((2, 2, 2)).reshape(3, -1).T / 2)  # where no band is interpolated
+    user.scdm('run', 'H2.xsf', *small, '--kpoints', 'mesh.txt', '--moments', '1 -1', '--tolerance', 10000, *options)
     bands = np.load(folder / 'H2-scdm/bands.npz')['ht']
-    assert summary['num_wann'] == 1 and bands[0, :, 0] == pytest.approx(bands[1, :, 0], abs=0.02)
+    assert bands[0, :, 0] == pytest.approx(bands[1, :, 0], abs=0.02)  # no net moment
     printed = ''.join(path.read_text() for path in folder.rglob('aiida.out'))
     return bands[..., 1].min() - bands[..., 0].max(), printed
 
