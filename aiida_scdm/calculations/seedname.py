@@ -33,20 +33,28 @@ class SeednameCalculation(ScdmJob):
         spec.exit_code(400, 'ERROR_NOT_CONVERGED', 'The spread still fell after {steps} steps.')
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        """Write the options, and bring the input files into the job's folder."""
         inputs = self.inputs
-        seedname = inputs.seedname.value if 'seedname' in inputs else None
+        seedname = None
+        if 'seedname' in inputs:
+            seedname = inputs.seedname.value
         info = self.describe(folder, seedname=seedname, options=inputs.parameters.get_dict())
         info.retrieve_list = [*(info.retrieve_list or ()), f'{OUTPUT_FOLDER}/*']
-        if remote := inputs.get('remote_input_folder'):  # The job only reads there, so a link is safe.
+        remote = inputs.get('remote_input_folder')
+        if remote:  # The job only reads there, so a link is safe.
             info.remote_symlink_list = [(remote.computer.uuid, remote.get_remote_path(), INPUT_FOLDER)]
         else:
             info.local_copy_list = [(inputs.local_input_folder.uuid, '.', INPUT_FOLDER)]
         return info
 
 
-def check_input_folders(inputs: Mapping[str, Any], count: int = 1) -> str | None:
-    if ('local_input_folder' in inputs) + ('remote_input_folder' in inputs) != count:
-        return f'Give {"one" if count else "neither"} of `local_input_folder` and `remote_input_folder`.'
+def check_input_folders(inputs: Mapping[str, Any], needed: bool = True) -> str | None:
+    """Return what is wrong with the two ports for the input files, if anything."""
+    given = {'local_input_folder', 'remote_input_folder'} & set(inputs)
+    if needed and len(given) != 1:
+        return 'Give one of `local_input_folder` and `remote_input_folder`.'
+    if given and not needed:
+        return 'Give neither of `local_input_folder` and `remote_input_folder`.'
     remote = inputs.get('remote_input_folder')
     if remote and 'code' in inputs and inputs['code'].computer and remote.computer.pk != inputs['code'].computer.pk:
         return f'`remote_input_folder` is on {remote.computer.label}. Give a code of that computer.'
@@ -54,8 +62,10 @@ def check_input_folders(inputs: Mapping[str, Any], count: int = 1) -> str | None
 
 
 def _validate(inputs: Mapping[str, Any], _: Any) -> str | None:
-    names, options = [field.name for field in fields(SeednameOptions)], inputs['parameters'].get_dict()
-    if unknown := sorted(set(options) - set(names)):
+    names = [field.name for field in fields(SeednameOptions)]
+    options = inputs['parameters'].get_dict()
+    unknown = sorted(set(options) - set(names))
+    if unknown:
         return f'There is no parameter {unknown[0]!r}. Use {", ".join(names)}.'
     try:
         SeednameOptions(**options)

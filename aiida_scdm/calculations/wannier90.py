@@ -52,28 +52,36 @@ class Wannier90Calculation(CalcJob):
         spec.exit_code(404, 'ERROR_OUTPUT_STDOUT_INCOMPLETE', 'wannier90.x was interrupted. {message}', True)
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        inputs, settings = self.inputs, self.inputs.get('settings', {})
+        """Write the `.win` file, and bring the matrices into the job's folder."""
+        inputs = self.inputs
+        settings = inputs.get('settings', {})
         with folder.open(f'{SEEDNAME}.win', 'w') as file:
             file.write(_win(inputs))
         code = CodeInfo()
-        code.code_uuid, code.cmdline_params = inputs.code.uuid, [SEEDNAME]
+        code.code_uuid = inputs.code.uuid
+        code.cmdline_params = [SEEDNAME]
         info = CalcInfo()
         info.codes_info = [code]
         info.retrieve_list = [SEEDNAME + ending for ending in _RETRIEVED] + settings.get('additional_retrieve_list', [])
         info.retrieve_temporary_list = [f'{SEEDNAME}.nnkp']
         names = [SEEDNAME + ending for ending in _MATRICES]
-        if local := inputs.get('local_input_folder'):
+        local = inputs.get('local_input_folder')
+        if local:
             present = local.list_object_names()
             info.local_copy_list = [(local.uuid, name, name) for name in present if name in names or name[:3] == 'UNK']
-        if remote := inputs.get('remote_input_folder'):
-            links = {name: name for name in names} | ({'UNK*': '.'} if inputs.parameters.get('wannier_plot') else {})
+        remote = inputs.get('remote_input_folder')
+        if remote:
+            links = {name: name for name in names}
+            if inputs.parameters.get('wannier_plot'):
+                links['UNK*'] = '.'
             source = PurePosixPath(remote.get_remote_path())
             info.remote_symlink_list = [(remote.computer.uuid, str(source / name), links[name]) for name in links]
         return info
 
 
 def _win(inputs: Mapping[str, Any]) -> str:
-    structure, values = inputs['structure'], inputs['parameters'].get_dict()
+    structure = inputs['structure']
+    values = inputs['parameters'].get_dict()
     positions = format_table(np.array([site.position for site in structure.sites])).splitlines()
     blocks = {
         'unit_cell_cart': ['ang', *format_table(np.array(structure.cell)).splitlines()],
@@ -94,10 +102,12 @@ def _win(inputs: Mapping[str, Any]) -> str:
 
 
 def _validate(inputs: Mapping[str, Any], _: Any) -> str | None:
-    settings = inputs['settings'].get_dict() if 'settings' in inputs else {}
-    if unknown := sorted(set(settings) - {'postproc_setup', 'additional_retrieve_list'}):
+    settings = dict(inputs.get('settings', {}))
+    unknown = sorted(set(settings) - {'postproc_setup', 'additional_retrieve_list'})
+    if unknown:
         return f'There is no setting {unknown[0]!r}. Use `postproc_setup` or `additional_retrieve_list`.'
-    if blocked := sorted(_FROM_PORTS & {name.lower() for name in inputs['parameters'].get_dict()}):
+    blocked = sorted(_FROM_PORTS & {name.lower() for name in inputs['parameters'].get_dict()})
+    if blocked:
         return f'`{blocked[0]}` follows from the other inputs. Take it out of `parameters`.'
     if 'kpoints' not in inputs['kpoints'].get_arraynames():
         return '`kpoints` is a mesh. Give its points as a list, with `set_kpoints`.'
@@ -107,4 +117,4 @@ def _validate(inputs: Mapping[str, Any], _: Any) -> str | None:
         return str(error)
     except KeyError as error:
         return f'`kpoint_path` lacks {error}. Give `path` and the `point_coords` of each label.'
-    return check_input_folders(inputs, 0 if settings.get('postproc_setup') else 1)
+    return check_input_folders(inputs, needed=not settings.get('postproc_setup'))

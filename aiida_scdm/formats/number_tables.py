@@ -6,6 +6,7 @@ from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 
 DECIMALS = 10
 _SPACE, _MINUS, _POINT, _ZERO, _NEWLINE = b' -.0\n'
+_LEAST_WIDTH = 5  # of a column, as Wannier90 has it for indices
 
 
 def format_lines(*tables: IntArray | RealArray | ComplexArray, decimals: int = DECIMALS) -> IntArray:
@@ -32,6 +33,7 @@ def format_wrapped(values: IntArray | RealArray, per_line: int, decimals: int = 
 
 
 def _characters(table: RealArray, decimals: int) -> IntArray:
+    """Return the text of each row. The digits of all numbers are found together, from the last to the first."""
     if np.iscomplexobj(table):
         table = np.ascontiguousarray(table, dtype=complex).view(float)
     if table.dtype.kind != 'f':
@@ -41,7 +43,10 @@ def _characters(table: RealArray, decimals: int) -> IntArray:
         raise ValueError(f'{np.abs(table).max()} cannot be written with {decimals} decimals.')
     remaining = scaled.astype(np.int64)
     num_digits = max(len(str(remaining.max())), decimals + 1)
-    width = max(num_digits + 2 + bool(decimals), 5)
+    width = num_digits + 2  # with a space and a sign
+    if decimals:
+        width += 1
+    width = max(width, _LEAST_WIDTH)
     characters = np.full((width, len(remaining)), _SPACE, np.uint8)
     sign_due = (table.ravel() < 0) & (remaining > 0)
     position = width

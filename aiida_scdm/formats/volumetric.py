@@ -14,6 +14,9 @@ from aiida_scdm.plots.functions import draw_functions
 from aiida_scdm.records.version import STAMP
 from aiida_scdm.units import BOHR
 
+_NOTABLE_SHARE = 0.01  # of the norm, in the imaginary part that a file leaves out
+_VALUES_IN_A_LINE = 6
+
 
 def write_functions(stem: Path, picture: Path, functions: Mapping[int, GridFunction], sites: Sites) -> list[str]:
     """Write each function as XSF and as cube, and one picture of all. Return a warning if some are not real."""
@@ -21,40 +24,52 @@ def write_functions(stem: Path, picture: Path, functions: Mapping[int, GridFunct
         write_xsf(f'{stem}_{number + 1:05}.xsf', function, sites)
         write_cube(f'{stem}_{number + 1:05}.cube', function, sites)
     draw_functions(picture, functions, sites)
-    shares = [f'{own.imaginary_share:.0%} of {n + 1}' for n, own in functions.items() if own.imaginary_share > 0.01]
-    return (
-        [f'The files {stem.name}_* leave out the imaginary part of functions: {", ".join(shares)}.'] if shares else []
-    )
+    shares = [
+        f'{function.imaginary_share:.0%} of {number + 1}'
+        for number, function in functions.items()
+        if function.imaginary_share > _NOTABLE_SHARE
+    ]
+    if not shares:
+        return []
+    return [f'The files {stem.name}_* leave out the imaginary part of functions: {", ".join(shares)}.']
 
 
 def format_xsf_structure(sites: Sites) -> str:
-    atoms = format_table(_atomic_numbers(sites)[:, None], sites.positions, decimals=12) if len(sites.symbols) else ''
-    return f'CRYSTAL\nPRIMVEC\n{format_table(sites.cell, decimals=12)}PRIMCOORD\n{len(sites.symbols)} 1\n{atoms}'
+    """Return the cell and the atoms as the text of an XSF file."""
+    text = f'CRYSTAL\nPRIMVEC\n{format_table(sites.cell, decimals=12)}PRIMCOORD\n{len(sites.symbols)} 1\n'
+    if len(sites.symbols):
+        text += format_table(_atomic_numbers(sites)[:, None], sites.positions, decimals=12)
+    return text
 
 
 def write_xsf(path: Path | str, function: GridFunction, sites: Sites) -> None:
+    """Write a function in Å^(-3/2), with the crystal."""
+    values = format_wrapped(function.values.T.ravel(), _VALUES_IN_A_LINE, decimals=6)
     shape = np.array(function.values.shape)
     write_text(
         path,
         f'# Wannier function in Angstrom^(-3/2), {STAMP}\n{format_xsf_structure(sites)}\n'
         'BEGIN_BLOCK_DATAGRID_3D\nwannier_function\n'
         f'BEGIN_DATAGRID_3D_amplitude\n{format_table(shape)}{format_table(function.origin)}'
-        f'{format_table((shape[:, None] - 1) * function.steps)}{format_wrapped(function.values.T.ravel(), 6, 6)}'
+        f'{format_table((shape[:, None] - 1) * function.steps)}{values}'
         'END_DATAGRID_3D\nEND_BLOCK_DATAGRID_3D\n',
     )
 
 
 def write_cube(path: Path | str, function: GridFunction, sites: Sites) -> None:
+    """Write a function in Bohr^(-3/2), with the atoms in its box."""
     indices, positions = sites.atoms_in(function)
     numbers = _atomic_numbers(sites)[indices, None]
     counts = np.array([len(indices), *function.values.shape])[:, None]
     header = format_table(counts, np.vstack([function.origin, function.steps]) / BOHR, decimals=8)
-    atoms = format_table(numbers, numbers.astype(float), positions / BOHR, decimals=6) if len(indices) else ''
-    # Each run along the last axis starts a line, and a line holds six values.
+    if len(indices):
+        header += format_table(numbers, numbers.astype(float), positions / BOHR, decimals=6)
+    # Each run along the last axis starts a line.
     runs = function.values.reshape(-1, function.values.shape[2]) * BOHR**1.5
-    lines = [format_lines(runs[:, start : start + 6], decimals=7) for start in range(0, runs.shape[1], 6)]
+    starts = range(0, runs.shape[1], _VALUES_IN_A_LINE)
+    lines = [format_lines(runs[:, start : start + _VALUES_IN_A_LINE], decimals=7) for start in starts]
     body = np.hstack(lines).tobytes().decode()
-    write_text(path, f'Wannier function in Bohr^(-3/2)\n{STAMP}\n{header}{atoms}{body}')
+    write_text(path, f'Wannier function in Bohr^(-3/2)\n{STAMP}\n{header}{body}')
 
 
 def _atomic_numbers(sites: Sites) -> IntArray:

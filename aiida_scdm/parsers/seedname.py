@@ -14,6 +14,9 @@ class SeednameParser(JobParser):
     """Store the summary of a `SeednameCalculation`."""
 
     def parse_result(self, folder: Path) -> ExitCode | None:
+        """Attach the summary, also of a minimization that has not converged."""
         summary = json.loads((folder / SUMMARY_FILE).read_text())
         self.out('output_parameters', orm.Dict(summary))
-        return None if summary['converged'] else self.exit_codes.ERROR_NOT_CONVERGED.format(steps=summary['iterations'])
+        if not summary['converged']:
+            return self.exit_codes.ERROR_NOT_CONVERGED.format(steps=summary['iterations'])
+        return None

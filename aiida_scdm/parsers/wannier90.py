@@ -11,11 +11,14 @@ from aiida.parsers import Parser
 from aiida_scdm.calculations.wannier90 import SEEDNAME
 from aiida_scdm.formats.wannier90.results import read_wout
 
+_LONGEST_CAUSE = 300  # characters, in an exit message
+
 
 class Wannier90Parser(Parser):
     """Store the centres, spreads and bands of a `Wannier90Calculation`, or say why it stopped."""
 
     def parse(self, **kwargs: Any) -> ExitCode | None:
+        """Read the retrieved files."""
         self._names = self.retrieved.base.repository.list_object_names()
         output = self._text(f'{SEEDNAME}.wout')
         # Version 4 writes a .werr file for every error, also after it has accepted its input.
@@ -29,20 +32,24 @@ class Wannier90Parser(Parser):
         elif 'Exiting...' in output and 'All done' not in output:
             return self.exit_codes.ERROR_EXITING_MESSAGE_IN_STDOUT.format(message=_cause(output))
         elif 'All done' not in output:
-            if self.node.exit_status:  # the scheduler has named the cause
-                return ExitCode(self.node.exit_status, self.node.exit_message)
-            failure = 'ERROR_OUTPUT_STDOUT_INCOMPLETE' if output else 'ERROR_OUTPUT_STDOUT_MISSING'
-            return self.exit_codes[failure].format(
-                message=' '.join((self.node.get_scheduler_stderr() or '').split())[:300]
-            )
+            return self._unfinished(output)
         self.out('output_parameters', orm.Dict(read_wout(output)))
         if f'{SEEDNAME}_band.dat' in self._names:
             self.out('interpolated_bands', self._bands())
         return None
 
+    def _unfinished(self, output: str) -> ExitCode:
+        if self.node.exit_status:  # the scheduler has named the cause
+            return ExitCode(self.node.exit_status, self.node.exit_message)
+        message = ' '.join((self.node.get_scheduler_stderr() or '').split())[:_LONGEST_CAUSE]
+        if output:
+            return self.exit_codes.ERROR_OUTPUT_STDOUT_INCOMPLETE.format(message=message)
+        return self.exit_codes.ERROR_OUTPUT_STDOUT_MISSING.format(message=message)
+
     def _text(self, name: str) -> str:
-        content = self.retrieved.base.repository.get_object_content(name, 'rb') if name in self._names else b''
-        return content.decode(errors='replace')
+        if name not in self._names:
+            return ''
+        return self.retrieved.base.repository.get_object_content(name, 'rb').decode(errors='replace')
 
     def _bands(self) -> orm.BandsData:
         kpoints = np.loadtxt(self._text(f'{SEEDNAME}_band.kpt').splitlines()[1:], ndmin=2)[:, :3]
@@ -56,4 +63,4 @@ class Wannier90Parser(Parser):
 
 
 def _cause(text: str) -> str:
-    return ' '.join(text.rpartition('Exiting')[2].lstrip('.').split())[:300]
+    return ' '.join(text.rpartition('Exiting')[2].lstrip('.').split())[:_LONGEST_CAUSE]

@@ -10,7 +10,10 @@ from aiida_scdm.arrays import RealArray
 from aiida_scdm.gauge.real_space import GridFunction, Sites
 
 MAX_PANELS = 48
-_NEAR_PLANE = 0.4  # Å
+_NEAR_PLANE = 0.4  # Å, within which an atom is marked
+_SECOND_LOBE = 0.5  # of the maximum: a negative lobe this strong helps to set the plane
+_STRONG = 0.1  # of the largest amplitude; the picture shows where a function exceeds it
+_LEAST_REACH = 2.0  # Å, so that the nearest atoms show
 
 
 def draw_functions(path: Path | str, functions: Mapping[int, GridFunction], sites: Sites) -> None:
@@ -19,7 +22,7 @@ def draw_functions(path: Path | str, functions: Mapping[int, GridFunction], site
     from scipy.ndimage import map_coordinates
 
     shown = list(functions.items())[:MAX_PANELS]
-    columns = min(len(shown), 4 if len(shown) <= 16 else 6)
+    columns = min(len(shown), 4 if len(shown) <= 4 * 4 else 6)
     rows = math.ceil(len(shown) / columns)
     figure = Figure(figsize=(2.7 * columns + 0.3, 2.8 * rows + 0.3), layout='constrained')
     for panel, (number, function) in enumerate(shown, 1):
@@ -42,9 +45,12 @@ def draw_functions(path: Path | str, functions: Mapping[int, GridFunction], site
 
 def _frame(function: GridFunction, atoms: RealArray) -> tuple[RealArray, float]:
     """Return the axes of the plane and its normal, and the half-width to show."""
-    values, offset = function.values, function.origin - function.centre
+    values = function.values
+    offset = function.origin - function.centre
     extremes = np.transpose(np.unravel_index([values.argmax(), values.argmin()], values.shape))
-    lobes = (extremes @ function.steps + offset)[: 2 if values.min() < -0.5 * values.max() else 1]
+    lobes = extremes @ function.steps + offset
+    if values.min() >= -_SECOND_LOBE * values.max():
+        lobes = lobes[:1]
     atoms = atoms[np.argsort(np.linalg.norm(atoms, axis=1))]
     # An atom close to the centre sets the first axis more exactly than a point of the grid does.
     candidates = [*atoms[:1], *lobes, *atoms[1:], *np.eye(3)]
@@ -53,7 +59,6 @@ def _frame(function: GridFunction, atoms: RealArray) -> tuple[RealArray, float]:
         rest = candidate - sum((candidate @ axis) * axis for axis in axes)
         if len(axes) < 2 and np.linalg.norm(rest) > max(0.25, 0.4 * np.linalg.norm(candidate)):
             axes.append(rest / np.linalg.norm(rest))
-    strong = np.argwhere(np.abs(values) > 0.1 * np.abs(values).max()) @ function.steps + offset
-    return np.array([*axes, np.cross(axes[0], axes[1])]), max(
-        2.0, 1.2 * float(np.quantile(np.linalg.norm(strong, axis=1), 0.98))
-    )
+    strong = np.argwhere(np.abs(values) > _STRONG * np.abs(values).max()) @ function.steps + offset
+    extent = float(np.quantile(np.linalg.norm(strong, axis=1), 0.98))  # without a few far specks
+    return np.array([*axes, np.cross(axes[0], axes[1])]), max(_LEAST_REACH, 1.2 * extent)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,7 @@ class SplitGauge:
 
     @classmethod
     def of(cls, gauge: ComplexArray, hamiltonians: ComplexArray | None, outer: BoolArray) -> 'SplitGauge':
+        """Split a gauge (num_kpoints, num_bands, num_wann), given H(k) in it and the mask of the outer window."""
         window = np.logical_or.accumulate(outer, axis=1) & np.logical_or.accumulate(outer[:, ::-1], axis=1)[:, ::-1]
         if gauge.shape[1] == gauge.shape[2] or hamiltonians is None:
             return cls(window, None, gauge)
@@ -61,12 +63,20 @@ def write_chk(
     records += [gauge.rotation.mT, overlaps.mT, spread.centres, spread.spreads]
     with atomic_path(path) as partial, partial.open('wb') as file:
         for record in records:
-            data = memoryview(record.tobytes())
-            for start in range(0, max(len(data), 1), _LONGEST_RECORD):
-                part = data[start : start + _LONGEST_RECORD]
-                file.write(_integers(-len(part) if start + len(part) < len(data) else len(part)).tobytes())
-                file.write(part)
-                file.write(_integers(-len(part) if start else len(part)).tobytes())
+            _write_record(file, memoryview(record.tobytes()))
+
+
+def _write_record(file: BinaryIO, data: memoryview) -> None:
+    for start in range(0, max(len(data), 1), _LONGEST_RECORD):
+        part = data[start : start + _LONGEST_RECORD]
+        is_last = start + len(part) == len(data)
+        file.write(_mark(len(part), at_edge=is_last))
+        file.write(part)
+        file.write(_mark(len(part), at_edge=start == 0))
+
+
+def _mark(length: int, at_edge: bool) -> bytes:
+    return _integers(length if at_edge else -length).tobytes()
 
 
 def _neighbour_order(win: Win, neighbours: Neighbours) -> IntArray:

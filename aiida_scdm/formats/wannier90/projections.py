@@ -23,22 +23,33 @@ def trial_orbitals(win: Win) -> list[tuple[str, RealArray]]:
     """Return each orbital's name and Cartesian site; none if a line of the block does not say (as `random`)."""
     orbitals = []
     try:
-        for raw in win.projections:
-            line = re.sub(r'\s|\[.*\]', '', raw.lower())
-            spins = re.search(r'\(([ud,]+)\)', line)
-            site, states, *_ = (line.replace(spins[0], '') if spins else line).split(':')
-            suffixes = [f' {spin}' for spin in 'ud' if not spins or spin in spins[1]] if win.spinors else ['']
-            for place, position in _sites(site, win):
-                orbitals += [(f'{place} {name}{suffix}', position) for name in _names(states) for suffix in suffixes]
+        for line in win.projections:
+            orbitals += _orbitals_of_line(line, win)
     except (ValueError, LookupError):
         return []
     return orbitals
 
 
+def _orbitals_of_line(line: str, win: Win) -> list[tuple[str, RealArray]]:
+    line = re.sub(r'\s|\[.*\]', '', line.lower())  # the brackets hold the spin axis
+    spins = 'ud'
+    chosen_spins = re.search(r'\(([ud,]+)\)', line)
+    if chosen_spins:
+        spins = chosen_spins[1]
+        line = line.replace(chosen_spins[0], '')
+    site, states, *_ = line.split(':')
+    names = _names(states)
+    if win.spinors:
+        names = [f'{name} {spin}' for name in names for spin in 'ud' if spin in spins]
+    return [(f'{place} {name}', position) for place, position in _sites(site, win) for name in names]
+
+
 def _sites(site: str, win: Win) -> list[tuple[str, RealArray]]:
     if site[:2] in ('f=', 'c='):
         position = np.array(site[2:].replace('d', 'e').split(','), dtype=float).reshape(3)
-        return [(site, position @ win.cell if site[0] == 'f' else position * win.projections_unit)]
+        if site[0] == 'f':
+            return [(site, position @ win.cell)]
+        return [(site, position * win.projections_unit)]
     atoms = [index for index, symbol in enumerate(win.symbols) if symbol.lower() == site]
     return [(f'{win.symbols[index]}{index + 1}', win.positions[index]) for index in atoms]
 
@@ -48,9 +59,12 @@ def _names(states: str) -> list[str]:
     shells = dict(_SHELLS.values())
     names = set()
     for state in states.split(';'):
-        if numbered := re.fullmatch(r'l=(-?\d)(?:,mr=([\d,]+))?', state):
-            shell = _SHELLS[int(numbered[1])][1]
-            names.update([shell[int(mr) - 1] for mr in numbered[2].split(',')] if numbered[2] else shell)
-        else:
+        numbered = re.fullmatch(r'l=(-?\d)(?:,mr=([\d,]+))?', state)
+        if not numbered:
             names.update(name for word in state.split(',') for name in shells.get(word, [word]))
+            continue
+        _, shell = _SHELLS[int(numbered[1])]
+        if numbered[2]:
+            shell = [shell[int(mr) - 1] for mr in numbered[2].split(',')]
+        names.update(shell)
     return sorted(names, key=_ORBITALS.index)

@@ -12,10 +12,19 @@ _REAL = r'(-?\d+\.\d+)'
 
 def read_wout(text: str) -> dict[str, Any]:
     """Return the final state in a `.wout` file, under the names that aiida-wannier90 gives its parts."""
-    final = text.rpartition('Final State')[2] if 'Final State' in text else ''
+    _, title, final = text.rpartition('Final State')
+    if not title:
+        final = ''
     found = re.findall(rf'WF centre and spread\s*(\d+)\s*\(\s*{_REAL},\s*{_REAL},\s*{_REAL}\s*\)\s*{_REAL}', final)
     parts = {f'Omega_{name}': float(value) for name, value in re.findall(rf'Omega (I|D|OD)\s*=\s*{_REAL}', final)}
     cycles = re.findall(rf'^\s*(\d+)\s+\S+\s+\S+\s+{_REAL}\s+\S+\s+<-- CONV', text, re.MULTILINE)
+    initial_spread = None
+    iterations = 0
+    if cycles:
+        initial_spread = float(cycles[0][1])
+        iterations = int(cycles[-1][0])
+    localized = 'Wannierisation convergence criteria satisfied' in text
+    disentangled = 'Maximum number of disentanglement iterations reached' not in text
     return {
         'wannier_functions_output': [
             {'wf_ids': int(number), 'wf_centres': list(map(float, centre)), 'wf_spreads': float(spread)}
@@ -23,10 +32,9 @@ def read_wout(text: str) -> dict[str, Any]:
         ],
         'number_wfs': len(found),
         **parts,
-        'initial_spread': float(cycles[0][1]) if cycles else None,
-        'iterations': int(cycles[-1][0]) if cycles else 0,
-        'converged': 'Wannierisation convergence criteria satisfied' in text
-        and 'Maximum number of disentanglement iterations reached' not in text,
+        'initial_spread': initial_spread,
+        'iterations': iterations,
+        'converged': localized and disentangled,
         'warnings': [' '.join(line.strip(' <>|').split()) for line in text.splitlines() if 'warning' in line.lower()],
     }
 

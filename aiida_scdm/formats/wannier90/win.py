@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,23 +9,20 @@ import numpy as np
 
 from aiida_scdm.arrays import Mesh, RealArray
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.wannier90.keywords import MAX_INDEX, Keywords
+from aiida_scdm.formats.wannier90.keywords import MAX_INDEX, Keywords, split_words
+from aiida_scdm.gauge.wannier90_iterations import Schedule
+from aiida_scdm.kspace.mesh import MAX_MESH_POINTS, mesh_kpoints
 from aiida_scdm.kspace.neighbours import mesh_order
 
-Segment = tuple[str, RealArray, str, RealArray]  # two labelled k-points
+LabelledPoint = tuple[str, RealArray]  # fractional
+Segment = tuple[LabelledPoint, LabelledPoint]
 
-# Their files are always written.
-_ALWAYS_ON = ('write_hr', 'hr_plot', 'write_tb', 'write_u_matrices', 'write_xyz', 'auto_projections')
-# Left out, these would give other functions than the user asked for. Each comes with the value that turns it off.
-_REFUSED = {
-    'site_symmetry': 'false',
-    'slwf_constrain': 'false',
-    'postproc_setup': 'false',
-    'dis_spheres_num': '0',
-    'higher_order_n': '1',
-    'slwf_num': None,
-    'restart': None,
-}
+_LARGEST_COORDINATE = 1e6  # beyond it a number is a slip, and would overflow an index
+_FLATTEST_CELL = 1e-6  # its volume over the product of its edges
+_NEAR_MISS = 0.85  # the likeness of two names, by difflib
+_STEPS_TO_CONVERGE = 2000  # of conjugate gradients, in the place of one of Wannier90's faster minimizers
+# Their files are always written, and an UNK file shows its own format.
+_NEEDLESS = ('write_hr', 'hr_plot', 'write_tb', 'write_u_matrices', 'write_xyz', 'auto_projections', 'wvfn_formatted')
 # A keyword that is nearly one of these is a slip of the pen, and ignoring it would change the result.
 _PHYSICAL = (
     *('num_bands', 'dis_win_min', 'dis_win_max', 'dis_froz_min', 'dis_froz_max', 'dis_froz_proj', 'dis_proj_min'),
@@ -50,6 +46,8 @@ class Win:
     outer_window: tuple[float, float]
     frozen_window: tuple[float, float] | None
     projectability_window: tuple[float, float] | None  # states below it are dropped, and those above it frozen
+    spheres: RealArray  # (num_spheres, 4): fractional centres and radii in 1/Å; outside them the bands are isolated
+    first_isolated_band: int  # outside the spheres
     projections: list[str]
     projections_unit: float
     select_projections: tuple[int, ...]
@@ -57,17 +55,18 @@ class Win:
     gamma_only: bool
     spinors: bool
     spin: str
-    localize: bool  # false for `num_iter = 0`
-    disentangle: bool  # false for `dis_num_iter = 0`
-    conv_tol: float
+    schedule: Schedule
     use_ws_distance: bool
     translate_home_cell: bool
     kpoint_path: list[Segment]
     bands_num_points: int
+    explicit_kpath: RealArray  # (num_points, 3), fractional
+    explicit_kpath_labels: list[LabelledPoint]
     wannier_plot: bool
     wannier_plot_list: tuple[int, ...]
     wannier_plot_supercell: Mesh
-    ignored: tuple[str, ...]
+    ignored: tuple[str, ...]  # keywords that have no effect here
+    notes: tuple[str, ...]  # warnings about values
 
 
 def read_win(path: Path) -> Win:
@@ -77,12 +76,14 @@ def read_win(path: Path) -> Win:
     num_bands = keywords.integer('num_bands', num_wann)
     if not num_wann <= num_bands <= MAX_INDEX:
         keywords.refuse(f'`num_bands` is {num_bands}. Give a number from `num_wann` to {MAX_INDEX}.')
+    _refuse_unsupported(keywords, num_wann)
     mesh = keywords.integers('mp_grid', 3)
     cell = _cell(keywords)
     symbols, positions = _atoms(keywords, cell)
     projections, projections_unit = keywords.block('projections')
     outer = (keywords.real('dis_win_min', -math.inf), keywords.real('dis_win_max', math.inf))
-    projectability = (keywords.real('dis_proj_min', 0.01), keywords.real('dis_proj_max', 0.95))
+    gamma_only = keywords.flag('gamma_only')
+    segments, explicit_kpath, explicit_labels = _path(keywords)
     return Win(
         path=path,
         num_wann=num_wann,
@@ -95,36 +96,48 @@ def read_win(path: Path) -> Win:
         exclude_bands=tuple(sorted(keywords.indices('exclude_bands'))),
         outer_window=outer,
         frozen_window=_frozen_window(keywords, outer),
-        projectability_window=projectability if keywords.flag('dis_froz_proj') else None,
+        projectability_window=_projectability_window(keywords),
+        spheres=_spheres(keywords),
+        first_isolated_band=keywords.integer('dis_spheres_first_wann', 1) - 1,
         projections=projections,
         projections_unit=projections_unit,
         select_projections=keywords.indices('select_projections'),
         use_bloch_phases=keywords.flag('use_bloch_phases'),
-        gamma_only=keywords.flag('gamma_only'),
+        gamma_only=gamma_only,
         spinors=keywords.flag('spinors'),
         spin=keywords.choice('spin', ('up', 'down')),
-        localize=_iterates(keywords, 'num_iter'),
-        disentangle=_iterates(keywords, 'dis_num_iter'),
-        conv_tol=keywords.real('conv_tol', 1e-10),
+        schedule=_schedule(keywords, gamma_only),
         use_ws_distance=keywords.flag('use_ws_distance', True),
         translate_home_cell=keywords.flag('translate_home_cell'),
-        kpoint_path=_path(keywords),
+        kpoint_path=segments,
+        explicit_kpath=explicit_kpath,
+        explicit_kpath_labels=explicit_labels,
         bands_num_points=keywords.integer('bands_num_points', 100),
         wannier_plot=keywords.flag('wannier_plot'),
         wannier_plot_list=keywords.indices('wannier_plot_list', num_wann) or tuple(range(num_wann)),
         wannier_plot_supercell=_supercell(keywords),
         ignored=_leftovers(keywords),
+        notes=tuple(keywords.notes),
     )
+
+
+def _table(keywords: Keywords, lines: list[str], num_columns: int, name: str) -> RealArray:
+    rows = [keywords.numbers(split_words(line), num_columns, name) for line in lines]
+    return np.reshape(rows, (-1, num_columns))
 
 
 def _cell(keywords: Keywords) -> RealArray:
     lines, unit = keywords.block('unit_cell_cart')
     if len(lines) != 3:
         keywords.refuse(f'`unit_cell_cart` has {len(lines)} lines. Give `ang` or `bohr`, then three vectors.')
-    cell = unit * np.array([keywords.numbers(line, 3, 'unit_cell_cart') for line in lines])
-    if np.abs(cell).max() > 1e6 or abs(np.linalg.det(cell)) <= 1e-6 * max(np.linalg.norm(cell, axis=1).prod(), 1):
+    cell = unit * _table(keywords, lines, 3, 'unit_cell_cart')
+    if np.abs(cell).max() > _LARGEST_COORDINATE or _is_flat(cell):
         keywords.refuse('the vectors of `unit_cell_cart` span no usable volume. Correct them.')
     return cell
+
+
+def _is_flat(cell: RealArray) -> bool:
+    return abs(np.linalg.det(cell)) <= _FLATTEST_CELL * max(np.linalg.norm(cell, axis=1).prod(), 1)
 
 
 def _atoms(keywords: Keywords, cell: RealArray) -> tuple[tuple[str, ...], RealArray]:
@@ -132,22 +145,25 @@ def _atoms(keywords: Keywords, cell: RealArray) -> tuple[tuple[str, ...], RealAr
         keywords.refuse('there are both `atoms_cart` and `atoms_frac`. Keep one of the two.')
     name = 'atoms_cart' if 'atoms_cart' in keywords.blocks else 'atoms_frac'
     lines, unit = keywords.block(name)
-    symbols = tuple(line.replace(',', ' ').partition(' ')[0] for line in map(str.expandtabs, lines))
-    rows = [keywords.numbers(line[len(symbol) :], 3, name) for symbol, line in zip(symbols, lines, strict=True)]
-    positions = np.reshape(rows, (-1, 3))
-    return tuple(map(str.capitalize, symbols)), positions * unit if name == 'atoms_cart' else positions @ cell
+    atoms = [keywords.labelled_point(split_words(line), name) for line in lines]
+    symbols = tuple(symbol.capitalize() for symbol, _ in atoms)
+    positions = np.reshape([position for _, position in atoms], (-1, 3))
+    if name == 'atoms_cart':
+        return symbols, positions * unit
+    return symbols, positions @ cell
 
 
 def _kpoints(keywords: Keywords, mesh: Mesh) -> RealArray:
+    if 'kpoints' not in keywords.blocks and math.prod(mesh) <= MAX_MESH_POINTS:
+        return mesh_kpoints(mesh)  # as Wannier90 4 does; the .mmn file shows if they are the wrong ones
     lines, _ = keywords.block('kpoints')
     if len(lines) != math.prod(mesh):
         keywords.refuse(f'`kpoints` has {len(lines)} lines. Give the {math.prod(mesh)} points of `mp_grid`.')
-    # Wannier90 passes over a fourth column, so people leave the weights of pw.x there.
-    kpoints = np.array([keywords.numbers(' '.join(line.replace(',', ' ').split()[:3]), 3, 'kpoints') for line in lines])
+    kpoints = _table(keywords, lines, 3, 'kpoints')
     try:
-        mesh_order(np.clip(kpoints, -1e6, 1e6), mesh)
+        mesh_order(np.clip(kpoints, -_LARGEST_COORDINATE, _LARGEST_COORDINATE), mesh)
     except InputError as error:
-        keywords.refuse(f't{str(error)[1:]}')
+        keywords.refuse(f'`kpoints` does not fit `mp_grid`. {error}')
     return kpoints
 
 
@@ -162,43 +178,101 @@ def _frozen_window(keywords: Keywords, outer: tuple[float, float]) -> tuple[floa
     return window
 
 
-def _iterates(keywords: Keywords, name: str) -> bool:
-    """Zero turns a step off. Any other count is made for Wannier90's minimizer, so it is left among the ignored."""
-    text = keywords.values.get(name)
-    if (count := keywords.integer(name, 1, least=0)) and text:
-        keywords.values[name] = text
-    return count > 0
+def _projectability_window(keywords: Keywords) -> tuple[float, float] | None:
+    window = (keywords.real('dis_proj_min', 0.01), keywords.real('dis_proj_max', 0.95))  # Wannier90's defaults
+    if not keywords.flag('dis_froz_proj'):
+        return None
+    return window
 
 
-def _path(keywords: Keywords) -> list[Segment]:
+def _spheres(keywords: Keywords) -> RealArray:
+    count = keywords.integer('dis_spheres_num', 0, least=0)
+    lines, _ = keywords.block('dis_spheres')
+    if count and len(lines) != count:
+        keywords.refuse(f'`dis_spheres` has {len(lines)} lines. Give the {count} of `dis_spheres_num`.')
+    return _table(keywords, lines[:count], 4, 'dis_spheres')
+
+
+def _schedule(keywords: Keywords, gamma_only: bool) -> Schedule:
+    default = Schedule()
+    num_iter = keywords.integer('num_iter', default.num_iter, least=0)
+    conv_window = keywords.integer('conv_window', default.conv_window, least=-MAX_INDEX)
+    if conv_window < 2:  # Wannier90 then makes no test
+        conv_window = 0
+    # With these two, Wannier90 has other minimizers, which need far fewer steps to the same minimum.
+    if (keywords.flag('precond') or gamma_only) and num_iter:
+        num_iter = max(num_iter, _STEPS_TO_CONVERGE)
+        conv_window = max(conv_window, default.dis_conv_window)
+    fixed_step = keywords.real('fixed_step', 0)
+    schedule = Schedule(
+        dis_num_iter=keywords.integer('dis_num_iter', default.dis_num_iter, least=0),
+        dis_mix_ratio=keywords.real('dis_mix_ratio', default.dis_mix_ratio),
+        dis_conv_tol=keywords.real('dis_conv_tol', default.dis_conv_tol),
+        dis_conv_window=keywords.integer('dis_conv_window', default.dis_conv_window, least=0),
+        num_iter=num_iter,
+        num_cg_steps=keywords.integer('num_cg_steps', default.num_cg_steps, least=0),
+        trial_step=keywords.real('trial_step', default.trial_step),
+        fixed_step=fixed_step if fixed_step > 0 else None,
+        conv_tol=keywords.real('conv_tol', default.conv_tol),
+        conv_window=conv_window,
+    )
+    if not 0 < schedule.dis_mix_ratio <= 1:
+        keywords.refuse(f'`dis_mix_ratio` is {schedule.dis_mix_ratio:g}. Give a number above 0 and at most 1.')
+    return schedule
+
+
+def _path(keywords: Keywords) -> tuple[list[Segment], RealArray, list[LabelledPoint]]:
+    """Return the segments of `kpoint_path`, and the points and labels of `explicit_kpath`."""
     segments = []
     for line in keywords.block('kpoint_path')[0]:
-        if len(words := line.replace(',', ' ').split()) != 8:
+        words = split_words(line)
+        if len(words) < 8:
             keywords.refuse(f'`kpoint_path` has {line[:60]!r}. Give a label and three numbers, twice.')
-        start, end = (keywords.numbers(' '.join(part), 3, 'kpoint_path') for part in (words[1:4], words[5:]))
-        segments.append((words[0], start, words[4], end))
-    if keywords.flag('bands_plot') and not segments:
+        start = keywords.labelled_point(words[:4], 'kpoint_path')
+        end = keywords.labelled_point(words[4:], 'kpoint_path')
+        segments.append((start, end))
+    points = _table(keywords, keywords.block('explicit_kpath')[0], 3, 'explicit_kpath')
+    name = 'explicit_kpath_labels'
+    labels = [keywords.labelled_point(split_words(line), name) for line in keywords.block(name)[0]]
+    if segments and len(points):
+        keywords.refuse('there are both `kpoint_path` and `explicit_kpath`. Keep one of the two.')
+    if keywords.flag('bands_plot') and not segments and not len(points):
         keywords.refuse('`bands_plot` is true. Add a `kpoint_path` block.')
-    return segments
+    return segments, points, labels
 
 
 def _supercell(keywords: Keywords) -> Mesh:
     name = 'wannier_plot_supercell'
-    if len(keywords.values.get(name, '').replace(',', ' ').split()) == 3:
+    if len(split_words(keywords.values.get(name, ''))) == 3:
         return keywords.integers(name, 3)
-    return (size := keywords.integer(name, 2)), size, size
+    size = keywords.integer(name, 2)
+    return size, size, size
+
+
+def _refuse_unsupported(keywords: Keywords, num_wann: int) -> None:
+    """Left out, these would give other functions than the user asked for."""
+    selective = keywords.integer('slwf_num', num_wann) < num_wann
+    constrained = keywords.flag('slwf_constrain')
+    in_use = {
+        'site_symmetry': keywords.flag('site_symmetry'),
+        'slwf_num': selective,
+        'slwf_constrain': selective and constrained,
+        'higher_order_n': keywords.integer('higher_order_n', 1) > 1,
+    }
+    for name, used in in_use.items():
+        if used:
+            keywords.refuse(f'`{name}` is not supported, and it would change the result. Remove it or use wannier90.x.')
 
 
 def _leftovers(keywords: Keywords) -> tuple[str, ...]:
-    """Return the names of the entries that nothing has read, or refuse one that would change the result."""
-    for name in (*_ALWAYS_ON, 'wvfn_formatted'):  # an UNK file shows its own format
-        keywords.flag(name)
-    keywords.choice('wannier_plot_format', ('xcrysden', 'xsf', 'cube'))  # both formats are written
-    for name, off in _REFUSED.items():
-        if name in keywords.values and (keywords.flag(name) if off == 'false' else keywords.values.pop(name) != off):
-            keywords.refuse(f'`{name}` is not supported, and it would change the result. Remove it or use wannier90.x.')
+    """Return the names of the entries that nothing has read, or refuse one that looks misspelt."""
+    for name in (*_NEEDLESS, 'wannier_plot_format'):  # both formats are written
+        keywords.values.pop(name, None)
+    if keywords.values.pop('restart', None):
+        keywords.notes.append(f'`restart` in {keywords.path.name} has no effect: the functions were computed anew.')
     names = (*keywords.values, *keywords.blocks)
     for name in names:
-        if close := difflib.get_close_matches(re.sub('frozen', 'froz', name), _PHYSICAL, n=1, cutoff=0.85):
+        close = difflib.get_close_matches(name.replace('frozen', 'froz'), _PHYSICAL, n=1, cutoff=_NEAR_MISS)
+        if close:
             keywords.refuse(f'`{name}` is not known in this form. Write `{close[0]} = value`, or remove it.')
     return names
