@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from aiida_scdm.pipeline.espresso import read_espresso
     from aiida_scdm.pipeline.loading import load
     from aiida_scdm.pipeline.model import Model
+    from aiida_scdm.pipeline.seedname.reading import read_wannier90
     from aiida_scdm.pipeline.wannierize import wannierize
 
 # Public are these names, those of `aiida_scdm.campaign`, and the entry points. See docs/reference.md.
-__all__ = ['InputError', 'Model', 'ScdmError', 'load', 'read_espresso', 'wannierize']
+__all__ = ['InputError', 'Model', 'ScdmError', 'load', 'read_espresso', 'read_wannier90', 'wannierize']
 __version__ = '0.1.0'
 
 # They are imported on first use, so that the commands start without NumPy.
@@ -20,6 +21,7 @@ _MODULES = {
     'Model': 'aiida_scdm.pipeline.model',
     'load': 'aiida_scdm.pipeline.loading',
     'read_espresso': 'aiida_scdm.pipeline.espresso',
+    'read_wannier90': 'aiida_scdm.pipeline.seedname.reading',
     'wannierize': 'aiida_scdm.pipeline.wannierize',
 }
 

@@ -31,6 +31,7 @@ class Start(Method):
 
     uses_orbitals: bool = False  # it gives at most one function for each atomic orbital
     names_orbitals: bool = False  # each function is one orbital, so the minimizer must not mix them on purpose
+    needs_amn: bool = False  # only Wannier90's files can give it
 
 
 STARTS = {
@@ -41,6 +42,7 @@ STARTS = {
         uses_orbitals=True,
     ),
     'atomic': Start('aiida_scdm.pipeline.starts:atomic', PROJECTABILITY_PAPER, uses_orbitals=True, names_orbitals=True),
+    'projections': Start('aiida_scdm.pipeline.starts:projections', names_orbitals=True, needs_amn=True),
 }
 
 # Each is a function of a `LocalizationProblem` that returns a `Localization`.

@@ -11,7 +11,6 @@ from aiida_scdm.errors import InputError
 from aiida_scdm.methods import LOCALIZERS, STARTS
 
 _SIGNED = ('num_excluded', 'mu', 'frozen_min', 'frozen_max', 'frozen_projectability')  # other numbers are positive
-_TABLES: dict[str, Mapping[str, Any]] = {'method': STARTS, 'localizer': LOCALIZERS}
 _TYPE_NAMES = {int: 'a whole number', float: 'a finite number', bool: 'true or false', str: 'text'}
 # These act on HT's bands too. All others concern the Wannier functions alone.
 _HT_SETTINGS = ('route', 'kpoints_distance', 'symmetry', 'num_bands', 'num_excluded', 'tolerance', 'validate')
@@ -83,6 +82,10 @@ class Settings:
             reasons |= dict.fromkeys(of_functions, 'HT alone makes no Wannier functions')
         return {name: reason for name, reason in reasons.items() if self.is_given(name)}
 
+    def allowed(self, name: str) -> tuple[str, ...]:
+        """Return the words that a setting may take."""
+        return choices(name)
+
     def is_given(self, name: str) -> bool:
         """Say whether a setting differs from its default."""
         return bool(getattr(self, name) != getattr(type(self), name))
@@ -97,9 +100,9 @@ class Settings:
     def __post_init__(self) -> None:
         for name, annotation in _ANNOTATIONS.items():
             value = getattr(self, name)
-            allowed = choices(name)
+            allowed = self.allowed(name)
             if not _has_type(value, annotation) or (allowed and value is not None and value not in allowed):
-                raise InputError(f'`{name}` cannot be {value!r}. Give {_describe(name)}.')
+                raise InputError(f'`{name}` cannot be {value!r}. Give {_describe(name, allowed)}.')
             if name not in _SIGNED and type(value) in (int, float) and value <= 0:
                 raise InputError(f'`{name}` is {value}. Give a positive number.')
         self._check_combinations()
@@ -149,8 +152,10 @@ def value_type(name: str) -> Any:
 
 def choices(name: str) -> tuple[str, ...]:
     """Return the words that a setting may take, or nothing if it is not a choice among words."""
-    if name in _TABLES:
-        return tuple(_TABLES[name])
+    if name == 'method':
+        return tuple(method for method, start in STARTS.items() if not start.needs_amn)
+    if name == 'localizer':
+        return tuple(LOCALIZERS)
     return typing.get_args(value_type(name))
 
 
@@ -165,7 +170,7 @@ def _has_type(value: Any, annotation: Any) -> bool:
     return type(value) is annotation
 
 
-def _describe(name: str) -> str:
-    if choices(name):
-        return 'one of ' + ', '.join(choices(name))
+def _describe(name: str, allowed: tuple[str, ...]) -> str:
+    if allowed:
+        return 'one of ' + ', '.join(allowed)
     return _TYPE_NAMES[value_type(name)]

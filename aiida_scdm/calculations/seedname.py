@@ -1,7 +1,6 @@
 """`aiida-scdm wannierize` as a calculation job."""
 
 from collections.abc import Mapping
-from dataclasses import fields
 from typing import Any
 
 from aiida import orm
@@ -12,7 +11,7 @@ from aiida.engine import CalcJobProcessSpec
 from aiida_scdm.calculations.job import ScdmJob
 from aiida_scdm.errors import InputError
 from aiida_scdm.jobs.seedname import INPUT_FOLDER, OUTPUT_FOLDER
-from aiida_scdm.pipeline.seedname.options import SeednameOptions
+from aiida_scdm.pipeline.seedname.options import check_options
 
 
 class SeednameCalculation(ScdmJob):
@@ -62,13 +61,8 @@ def check_input_folders(inputs: Mapping[str, Any], needed: bool = True) -> str |
 
 
 def _validate(inputs: Mapping[str, Any], _: Any) -> str | None:
-    names = [field.name for field in fields(SeednameOptions)]
-    options = inputs['parameters'].get_dict()
-    unknown = sorted(set(options) - set(names))
-    if unknown:
-        return f'There is no parameter {unknown[0]!r}. Use {", ".join(names)}.'
     try:
-        SeednameOptions(**options)
+        check_options(inputs['parameters'].get_dict())
     except InputError as error:
         return str(error)
     return check_input_folders(inputs)

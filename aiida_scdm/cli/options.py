@@ -40,7 +40,8 @@ _FILE = click.Path(path_type=Path)
 _COUNT = click.IntRange(min=1)
 
 
-def _setting_option(name: str) -> Decorator:
+def setting_option(name: str) -> Decorator:
+    """Return the option for a field of `Settings`. It gives None unless it is used."""
     flag = name.replace('_', '-')
     text = SETTINGS_HELP[name]
     if value_type(name) is bool:
@@ -84,14 +85,14 @@ change_options = together(
             type=click.Choice(['ortho-atomic', 'atomic']),
             help='The orbitals on which U acts. A new run defaults to ortho-atomic.',
         ),
-        *map(_setting_option, _PW_SETTINGS),
+        *map(setting_option, _PW_SETTINGS),
         click.option(
             '--overrides', type=_FILE, metavar='FILE', help="A YAML file of overrides, such as pw.x's parameters."
         ),
     ),
     section(
         'The model (what you leave out is chosen from the calculation)',
-        *(_setting_option(name) for name in _SETTINGS if name not in _PW_SETTINGS),
+        *(setting_option(name) for name in _SETTINGS if name not in _PW_SETTINGS),
     ),
     section(
         'The jobs',

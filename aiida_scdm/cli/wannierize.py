@@ -1,51 +1,127 @@
 """`aiida-scdm wannierize`."""
 
+import glob
 import json
+from collections.abc import Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
 
-from aiida_scdm.pipeline.seedname.options import CHOICES, SeednameOptions
+from aiida_scdm.cli.options import setting_option
+from aiida_scdm.cli.sections import SectionedCommand, section
+from aiida_scdm.errors import InputError
+from aiida_scdm.pipeline.seedname.options import METHODS, NAMES
+from aiida_scdm.settings import Settings, choices
 
-_PROGRESS_EVERY = 10
+_PROGRESS_EVERY = 10  # steps
+_SAVE_FILE = 'data-file-schema.xml'
+# They tell pw.x what to compute, and this command runs no pw.x.
+_OF_PW = ('route', 'kpoints_distance', 'symmetry', 'validate')
+_SETTINGS = [field.name for field in fields(Settings) if field.name not in (*_OF_PW, 'method')]
+_PATH = click.Path(path_type=Path)
 
 
-@click.command(short_help="Localize from Wannier90's files.")
-@click.argument('seedname', type=click.Path(path_type=Path))
-@click.option(
-    '--method',
-    type=click.Choice(CHOICES['method']),
-    help='The start. By default: the projections of the .amn file, OPF if there are more of them than functions, and '
-    'SCDM on the UNK files if there is no .amn file.',
-)
-@click.option(
-    '--localizer',
-    type=click.Choice(CHOICES['localizer']),
-    help="By default variational. two-step is Wannier90's method; none keeps the start.",
-)
-@click.option('--window', type=click.Choice(CHOICES['window']), help="SCDM's window. By default several are tried.")
-@click.option('--mu', type=float, help="The window's centre, in eV.")
-@click.option('--sigma', type=float, help="The window's width, in eV.")
-@click.option('--opf-lambda', type=float, default=1.0, show_default=True, help="λ in OPF's Lagrangian.")
-@click.option('--frozen-projectability', type=float, help='Also freeze the states above this projectability.')
-@click.option('--max-steps', type=int, default=2000, show_default=True, help='Of the minimizer.')
-@click.option('--convergence', type=float, help='Change of the spread in a step, in Å². By default conv_tol, or 1e-10.')
-@click.option('--plot-functions', is_flag=True, help='Write the functions as XSF, cube and PNG. Needs the UNK files.')
-@click.option('--out', type=click.Path(path_type=Path), help='Folder for the results. By default that of the input.')
+@click.command(cls=SectionedCommand, short_help="Wannierize Wannier90's files or a pw.x save folder.")
+@click.argument('seedname', type=_PATH, metavar='SEEDNAME|FOLDER.save')
+@click.option('--out', type=_PATH, help="The folder for the results. By default the seedname's, or PREFIX-scdm.")
 @click.option('--json', 'as_json', is_flag=True, help='Print the summary as one JSON object.')
+@section(
+    'For both sources',
+    click.option(
+        '--method',
+        type=click.Choice(list(dict.fromkeys([*choices('method'), *METHODS]))),
+        help='The start. For a save folder it is scdm. For a seedname it is the projections of the .amn file, opf if '
+        'they outnumber the functions, or scdm on the UNK files if there is no .amn file.',
+    ),
+    *(setting_option(name) for name in _SETTINGS if name in NAMES),
+)
+@section(
+    'For a seedname only',
+    click.option(
+        '--break-symmetry',
+        is_flag=True,
+        default=None,
+        help='Let the orbitals of the projections mix, if that lowers the spread. Spin axes stay.',
+    ),
+)
+@section(
+    'For a save folder only',
+    click.option('--kpoints', type=_PATH, metavar='FILE', help='Fractional k-points for the bands, three a line.'),
+    *(setting_option(name) for name in _SETTINGS if name not in NAMES),
+)
 def wannierize(seedname: Path, out: Path | None, as_json: bool, **options: Any) -> None:
-    """Localize from Wannier90's files, in place of `wannier90.x SEEDNAME`.
+    """Make Wannier functions from files that you already have. Needs no AiiDA profile.
 
-    Reads SEEDNAME.win, .mmn, .amn and .eig, plain or compressed, and writes the model, the gauge, the bands and a
-    checkpoint in Wannier90's formats. A folder with one .win file may stand for SEEDNAME. Needs no AiiDA profile.
+    With a SEEDNAME, this takes the place of `wannier90.x SEEDNAME`. It reads SEEDNAME.win, .mmn, .amn and .eig, plain
+    or compressed, and writes the model, the gauge, the bands and a checkpoint in Wannier90's formats. A folder with one
+    .win file may stand for SEEDNAME.
+
+    With the save folder of a finished nscf run of pw.x, it chooses a model, measures its error, and writes the result
+    folder of `run`.
     """
-    from aiida_scdm.pipeline.seedname.wannierize import wannierize_seedname
+    given = {name: value for name, value in options.items() if value is not None}
+    progress = None if as_json else _show_step
+    if _is_save_folder(seedname):
+        from aiida_scdm.cli.tables import result_table
 
-    summary = wannierize_seedname(seedname, SeednameOptions(**options), out, None if as_json else _show_step)
-    click.echo(json.dumps(summary) if as_json else _table(summary))
+        summary, out = _wannierize_save_folder(seedname, given, out, progress)
+        table = result_table(summary, None, out)
+    else:
+        from aiida_scdm.pipeline.seedname.wannierize import wannierize_seedname
+
+        _refuse([name for name in given if name not in NAMES], "Wannier90's files")
+        summary = wannierize_seedname(seedname, given, out, progress)
+        table = _seedname_table(summary)
+    click.echo(json.dumps(summary) if as_json else table)
     for warning in summary['warnings']:
         click.echo(f'Warning: {warning}', err=True)
+
+
+def _is_save_folder(path: Path) -> bool:
+    """A `.win` file wins, as one often lies beside a save folder."""
+    if any(path.parent.glob(f'{glob.escape(path.name)}.win*')):
+        return False
+    if path.suffix == '.save' or path.name == _SAVE_FILE or (path / _SAVE_FILE).is_file():
+        return True
+    return any(path.glob(f'*.save/{_SAVE_FILE}')) and not any(path.glob('*.win*'))
+
+
+def _refuse(names: list[str], source: str) -> None:
+    if names:
+        flags = ', '.join(f'--{name.replace("_", "-")}' for name in names)
+        raise InputError(
+            f'{flags} cannot be used with {source}. Leave that out; `wannierize --help` says what applies.'
+        )
+
+
+def _wannierize_save_folder(
+    folder: Path, given: dict[str, Any], out: Path | None, progress: Any
+) -> tuple[dict[str, Any], Path]:
+    """Return the summary, and the folder that was written."""
+    if given.get('method') == 'projections':
+        _refuse(['method projections'], 'a save folder')
+    if given.pop('break_symmetry', False):
+        _refuse(['break_symmetry'], 'a save folder')
+    kpoints_file = given.pop('kpoints', None)
+    settings = Settings.from_dict(given)
+    settings.refuse_idle(given)
+
+    from aiida_scdm.formats.folder import check_writable, read_summary
+    from aiida_scdm.formats.kpoints import read_kpoints
+    from aiida_scdm.formats.pw_save import find_save_folder
+    from aiida_scdm.pipeline.espresso import read_espresso
+    from aiida_scdm.pipeline.wannierize import build_model
+
+    folder = find_save_folder(folder)
+    out = out or Path(folder.name.removesuffix('.save') + '-scdm')
+    check_writable(out)
+    kpoints = None
+    if kpoints_file:
+        kpoints = read_kpoints(kpoints_file)
+    build_model(read_espresso(folder, kpoints), settings, progress).write(out)
+    return read_summary(out), out
 
 
 def _show_step(step: int, spread: float) -> None:
@@ -53,18 +129,27 @@ def _show_step(step: int, spread: float) -> None:
         click.echo(f'Step {step:4}  {spread:16.10f} Å²', err=True)
 
 
-def _table(summary: dict[str, Any]) -> str:
-    compositions = summary.get('composition', [''] * len(summary['spreads']))
-    lines = [f'Function  {"Centre (Å)":^32}  Spread (Å²)  {"Orbitals of the start" * any(compositions)}']
-    for number, (centre, spread) in enumerate(zip(summary['centres'], summary['spreads'], strict=True)):
+def _seedname_table(summary: Mapping[str, Any]) -> str:
+    heading = f'Function  {"Centre (Å)":^32}  Spread (Å²)'
+    compositions = [''] * len(summary['spreads'])
+    if 'composition' in summary:
+        heading += '  Orbitals of the start'
+        compositions = summary['composition']
+    lines = [heading]
+    for index, (centre, spread) in enumerate(zip(summary['centres'], summary['spreads'], strict=True)):
         place = ' '.join(f'{value:z10.5f}' for value in centre)
-        lines.append(f'{number + 1:8}  {place}  {spread:11.6f}  {compositions[number]}')
-    window = f' ({summary["window"]}, μ {summary["mu"]:.2f} eV, σ {summary["sigma"]:.2f} eV)' if 'mu' in summary else ''
-    outcome = f'{"converged" if summary["converged"] else "NOT converged"} in {summary["iterations"]} steps'
+        lines.append(f'{index + 1:8}  {place}  {spread:11.6f}  {compositions[index]}')
+    start = summary['method']
+    if 'mu' in summary:
+        start += f' ({summary["window"]}, μ {summary["mu"]:.2f} eV, σ {summary["sigma"]:.2f} eV)'
+    localizer = summary['localizer']
+    if localizer != 'none':
+        outcome = 'converged' if summary['converged'] else 'NOT converged'
+        localizer += f', {outcome} in {summary["iterations"]} steps'
     lines += [
-        f'Start     {summary["initial_spread"]:.6f} Å², from {summary["method"]}{window}',
+        f'Start     {summary["initial_spread"]:.6f} Å², from {start}',
         f'Spread    {summary["spread"]:.6f} Å², of which {summary["invariant_spread"]:.6f} invariant',
-        f'Localizer {summary["localizer"]}' + f', {outcome}' * (summary['localizer'] != 'none'),
+        f'Localizer {localizer}',
         f'Files     {" ".join(summary["files"])}',
         *(f'Cite      {paper}' for paper in summary['citations']),
     ]

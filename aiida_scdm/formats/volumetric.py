@@ -18,12 +18,18 @@ _NOTABLE_SHARE = 0.01  # of the norm, in the imaginary part that a file leaves o
 _VALUES_IN_A_LINE = 6
 
 
-def write_functions(stem: Path, picture: Path, functions: Mapping[int, GridFunction], sites: Sites) -> list[str]:
+def write_functions(
+    stem: Path,
+    picture: Path,
+    functions: Mapping[int, GridFunction],
+    sites: Sites,
+    captions: Mapping[int, str] | None = None,
+) -> list[str]:
     """Write each function as XSF and as cube, and one picture of all. Return a warning if some are not real."""
     for number, function in functions.items():
         write_xsf(f'{stem}_{number + 1:05}.xsf', function, sites)
         write_cube(f'{stem}_{number + 1:05}.cube', function, sites)
-    draw_functions(picture, functions, sites)
+    draw_functions(picture, functions, sites, captions)
     shares = [
         f'{function.imaginary_share:.0%} of {number + 1}'
         for number, function in functions.items()

@@ -37,13 +37,15 @@ class OptimizedProjections:
     labels: Sequence[str]  # of its rows; an image has its cell in brackets
     lagrangian_spread: float  # of the paper's W, before the refinement, in Å²
 
-    def compositions(self) -> list[str]:
-        """Return the main orbitals of each function, with their shares |W|²."""
-        return [self._composition(shares) for shares in np.abs(self.mixing.T) ** 2]
 
-    def _composition(self, shares: RealArray) -> str:
+def describe_mixing(mixing: ComplexArray, labels: Sequence[str]) -> list[str]:
+    """Return the main orbitals of each function, with their shares |W|²."""
+    compositions = []
+    for shares in np.abs(mixing.T) ** 2:
         least = min(_LEAST_SHARE, shares.max())
-        return ' + '.join(f'{shares[n]:.0%} {self.labels[n]}' for n in np.argsort(-shares) if shares[n] >= least)
+        terms = [f'{shares[n]:.0%} {labels[n]}' for n in np.argsort(-shares) if shares[n] >= least]
+        compositions.append(' + '.join(terms))
+    return compositions
 
 
 def optimize_projections(

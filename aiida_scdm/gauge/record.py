@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray
-from aiida_scdm.records.record import Record, absent
+from aiida_scdm.records.record import NOT_STORED, Record, absent
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class GaugeRecord(Record):
     iterations: int = 0
     converged: bool = True
     names_orbitals: bool = False  # each function began as one orbital
+    # The total spread of mixtures of those orbitals, if they were kept on a saddle point
+    spread_past_saddle: float | None = field(default=None, metadata=NOT_STORED)
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the arrays to store."""

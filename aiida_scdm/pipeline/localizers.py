@@ -9,13 +9,16 @@ from aiida_scdm.arrays import BoolArray, ComplexArray, Mesh
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.errors import InputError
 from aiida_scdm.gauge.atomic import freeze_by_projectability
+from aiida_scdm.gauge.like_wannier90 import follow_wannier90, minimize_below_wannier90
 from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.gauge.spread import near_atoms
 from aiida_scdm.gauge.two_step import minimize_in_two_steps
 from aiida_scdm.gauge.variational import Localization, Progress, minimize_spread
+from aiida_scdm.gauge.wannier90_iterations import Schedule
 from aiida_scdm.kspace.neighbours import Neighbours
 from aiida_scdm.methods import LOCALIZERS
 from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.prescribed import Prescribed
 from aiida_scdm.settings import Settings
 
 # Å² a step, for each function. Ten times as much can stop on the plateau around a saddle point, 3% too high.
@@ -37,10 +40,15 @@ class LocalizationProblem:
     max_steps: int
     names_orbitals: bool  # the start's symmetry is meant, and must not be broken
     progress: Progress | None = None
+    spinors: bool = False
+    # Only Wannier90's files give these.
+    outer: BoolArray | None = None  # like `frozen`
+    schedule: Schedule | None = None  # of the run of wannier90.x to which the result is held
+    projections: ComplexArray | None = None  # like `start`, but not orthonormal; its second step begins with them
 
     def arguments(self) -> dict[str, Any]:
         """Return what both built-in minimizers take."""
-        names = ('overlaps', 'start', 'neighbours', 'mesh', 'frozen', 'tolerance', 'max_steps', 'progress')
+        names = ('overlaps', 'start', 'neighbours', 'mesh', 'frozen', 'outer', 'tolerance', 'max_steps', 'progress')
         return {name: getattr(self, name) for name in names}
 
 
@@ -61,7 +69,10 @@ def localize(
             max_steps=settings.max_steps,
             names_orbitals=start.names_orbitals,
             progress=progress,
+            spinors=states.num_spinor == 2,
         )
+        if isinstance(attempt, Prescribed):
+            problem = _as_prescribed(problem, attempt, settings)
         results.append(localizer(problem))
         del problem  # the overlaps of one channel at a time
     spreads = [near_atoms(result.spread, states.positions, states.cell, states.mesh) for result in results]
@@ -73,17 +84,25 @@ def localize(
         initial_spread=start.initial_spread or sum(result.initial_spread for result in results),
         iterations=start.iterations + max(result.iterations for result in results),
         converged=all(result.converged for result in results),
+        spread_past_saddle=_spread_past_saddles(results),
     )
 
 
 def variational(problem: LocalizationProblem) -> Localization:
     """Minimize the whole spread, over subspace and gauge together."""
-    return minimize_spread(**problem.arguments(), leave_saddles=not problem.names_orbitals)
+    arguments = problem.arguments() | {'leave_saddles': not problem.names_orbitals, 'spinors': problem.spinors}
+    if problem.schedule is None:
+        return minimize_spread(**arguments)
+    return minimize_below_wannier90(**arguments, schedule=problem.schedule, projections=problem.projections)
 
 
 def two_step(problem: LocalizationProblem) -> Localization:
     """Minimize Ω_I over the subspace, and then the rest over the gauge."""
-    return minimize_in_two_steps(**problem.arguments())
+    arguments = problem.arguments()
+    if problem.schedule is None:
+        return minimize_in_two_steps(**arguments)
+    del arguments['tolerance'], arguments['max_steps']  # the schedule has its own
+    return follow_wannier90(**arguments, schedule=problem.schedule, projections=problem.projections)
 
 
 def keep_start(problem: LocalizationProblem) -> Localization:
@@ -97,9 +116,28 @@ def outside_program(problem: LocalizationProblem) -> Localization:
     raise InputError('The `localizer` wannier90 runs only in `aiida-scdm run`. Choose two-step, which is its method.')
 
 
+def _as_prescribed(problem: LocalizationProblem, attempt: Prescribed, settings: Settings) -> LocalizationProblem:
+    projections = None
+    if settings.method == 'projections' and attempt.orbitals:
+        projections = attempt.orbitals.projections
+    return replace(
+        problem,
+        names_orbitals=attempt.names_orbitals,
+        outer=attempt.outer_states,
+        schedule=attempt.schedule,
+        projections=projections,
+    )
+
+
+def _spread_past_saddles(results: list[Localization]) -> float | None:
+    if all(result.spread_past_saddle is None for result in results):
+        return None
+    return sum(result.spread_past_saddle or result.spread.total for result in results)
+
+
 def _frozen_states(states: BlochStates, channel: int, attempt: Attempt, settings: Settings) -> BoolArray:
     frozen = attempt.frozen(states.energies[channel])
-    if not settings.frozen_projectability:
+    if not settings.frozen_projectability or isinstance(attempt, Prescribed):  # which has applied it
         return frozen
     projectabilities = states.projectabilities[channel, states.sources, : attempt.num_bands]
     return freeze_by_projectability(projectabilities, settings.frozen_projectability, frozen, attempt.num_wann)

@@ -8,7 +8,7 @@ import numpy as np
 from aiida_scdm.arrays import ComplexArray
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.errors import InputError
-from aiida_scdm.gauge.atomic import projected_gauge
+from aiida_scdm.gauge.atomic import completed_gauge, leading_subspace, projected_gauge
 from aiida_scdm.gauge.opf import optimize_projections
 from aiida_scdm.gauge.orbitals import Orbitals
 from aiida_scdm.gauge.record import GaugeRecord
@@ -16,6 +16,7 @@ from aiida_scdm.gauge.scdm import scdm_gauge, select_columns
 from aiida_scdm.gauge.two_step import loose_subspace
 from aiida_scdm.methods import STARTS
 from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.prescribed import Prescribed
 from aiida_scdm.settings import Settings
 
 
@@ -53,6 +54,8 @@ def start_gauge(states: BlochStates, attempt: Attempt, settings: Settings) -> St
 def scdm(states: BlochStates, channel: int, attempt: Attempt, settings: Settings) -> Guess:
     """Select columns at Γ among the stored candidates, and orthonormalize them."""
     weights = attempt.windows[channel].weights(states.energies[channel, :, : attempt.num_bands])
+    if isinstance(attempt, Prescribed):
+        weights = weights * attempt.outer_states
     candidates = states.on_mesh(states.columns[channel, :, : attempt.num_bands])
     pivots = select_columns(candidates[0], weights[0], attempt.num_wann)
     return Guess(scdm_gauge(candidates[:, :, pivots], weights))
@@ -69,17 +72,38 @@ def atomic(states: BlochStates, channel: int, attempt: Attempt, settings: Settin
     return Guess(projected_gauge(orbitals.projections))
 
 
+def projections(states: BlochStates, channel: int, attempt: Prescribed, settings: Settings) -> Guess:
+    """Project on the orbitals of an `.amn` file, one for each function."""
+    gauge, _ = completed_gauge(_trial_orbitals(states, channel, attempt).projections, attempt.outer_states)
+    return Guess(gauge)
+
+
 def opf(states: BlochStates, channel: int, attempt: Attempt, settings: Settings) -> Guess:
     """Optimize the combinations of atomic orbitals. With entangled bands, do so in a smooth subspace of them."""
     orbitals = _trial_orbitals(states, channel, attempt)
     overlaps = states.overlaps(channel, attempt.num_bands)
     neighbours = states.neighbours
     subspace = None
+    outer = None
+    offset = None
+    if isinstance(attempt, Prescribed):
+        outer = attempt.outer_states
+        offset = attempt.offset
     if attempt.num_bands > attempt.num_wann:
-        rough = scdm(states, channel, attempt, settings).gauge
-        subspace = loose_subspace(overlaps, rough, neighbours, attempt.frozen(states.energies[channel]))
+        if outer is None:
+            rough = scdm(states, channel, attempt, settings).gauge
+        else:  # Wannier90's files need not have SCDM's columns
+            rough = leading_subspace(orbitals.projections, outer, attempt.num_wann)
+        subspace = loose_subspace(overlaps, rough, neighbours, attempt.frozen(states.energies[channel]), outer)
     result = optimize_projections(
-        overlaps, orbitals, neighbours, states.mesh, states.cell, subspace=subspace, penalty=settings.opf_lambda
+        overlaps,
+        orbitals,
+        neighbours,
+        states.mesh,
+        states.cell,
+        subspace=subspace,
+        offset=offset,
+        penalty=settings.opf_lambda,
     )
     return Guess(result.gauge, {'mixing': result.mixing, 'labels': np.array(result.labels)}, result.lagrangian_spread)
 
@@ -95,6 +119,8 @@ def atomic_orbitals(states: BlochStates, channel: int) -> Orbitals:
 
 def _trial_orbitals(states: BlochStates, channel: int, attempt: Attempt) -> Orbitals:
     """Return the atomic orbitals, less those of the excluded bands."""
+    if isinstance(attempt, Prescribed) and attempt.orbitals:
+        return attempt.orbitals
     if states.num_orbitals < attempt.num_wann:
         raise InputError(
             f'{states.num_orbitals} atomic orbitals cannot give {attempt.num_wann} functions. Ask for fewer, or use '

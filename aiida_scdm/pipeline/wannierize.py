@@ -20,6 +20,8 @@ from aiida_scdm.pipeline.localizers import localize
 from aiida_scdm.pipeline.model import Model
 from aiida_scdm.pipeline.operators import Basis
 from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
+from aiida_scdm.pipeline.seedname.build import build_seedname
+from aiida_scdm.pipeline.seedname.reading import SeednameStates
 from aiida_scdm.pipeline.starts import start_gauge
 from aiida_scdm.pipeline.summary import KeptModel, summarize
 from aiida_scdm.selection.attempts import Attempt, list_attempts
@@ -46,8 +48,11 @@ def wannierize(states: BlochStates, **settings: Any) -> Model:
     """
     if not isinstance(states, BlochStates):
         raise InputError('`wannierize` takes Bloch states. Get them from `read_espresso` or `read_wannier90`.')
-    chosen = Settings.from_dict(settings)
-    model = build_model(states, chosen)
+    if isinstance(states, SeednameStates):
+        with serial_blas():
+            model = Model(build_seedname(states, settings).result)
+    else:
+        model = build_model(states, Settings.from_dict(settings))
     for warning in model.summary['warnings']:
         warnings.warn(warning, stacklevel=2)
     return model

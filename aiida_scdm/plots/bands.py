@@ -28,7 +28,7 @@ _LABEL_PLACES = ((0.01, 'left'), (0.99, 'right'), (0.5, 'center'))
 
 def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summary: Mapping[str, Any]) -> None:
     """Draw each kind of bands, with the axes (channel, k, band), and below them their distance from the reference."""
-    level = summary['level']
+    level = summary['level'] or 0.0  # Wannier90's files give none
     kinds = [kind for kind in _COLOURS if kind in bands]
     reference = None
     if kinds[0] in ('dft', 'ht') and len(kinds) > 1:
@@ -51,6 +51,8 @@ def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summa
         if num_channels == 2:
             panel.set_title(SPINS[channel])
     panels[0, 0].set_ylabel(f'E − level (eV); level = {level:.3f} eV')
+    if summary['level'] is None:
+        panels[0, 0].set_ylabel('E (eV)')
     if reference:
         _draw_errors(panels[1], axis, bands, reference, summary)
     mark_path(panels, axis)

@@ -16,8 +16,13 @@ _STRONG = 0.1  # of the largest amplitude; the picture shows where a function ex
 _LEAST_REACH = 2.0  # Å, so that the nearest atoms show
 
 
-def draw_functions(path: Path | str, functions: Mapping[int, GridFunction], sites: Sites) -> None:
-    """Draw the first `MAX_PANELS` functions, each in a plane through its centre and lobes. Keys count from 0."""
+def draw_functions(
+    path: Path | str, functions: Mapping[int, GridFunction], sites: Sites, captions: Mapping[int, str] | None = None
+) -> None:
+    """Draw the first `MAX_PANELS` functions, each in a plane through its centre and lobes. Keys count from 0.
+
+    A caption is the second line of its function's title.
+    """
     from matplotlib.figure import Figure
     from scipy.ndimage import map_coordinates
 
@@ -26,7 +31,11 @@ def draw_functions(path: Path | str, functions: Mapping[int, GridFunction], site
     rows = math.ceil(len(shown) / columns)
     figure = Figure(figsize=(2.7 * columns + 0.3, 2.8 * rows + 0.3), layout='constrained')
     for panel, (number, function) in enumerate(shown, 1):
-        axes = figure.add_subplot(rows, columns, panel, aspect='equal', title=f'Function {number + 1}')
+        axes = figure.add_subplot(rows, columns, panel, aspect='equal')
+        title = f'Function {number + 1}'
+        if captions and number in captions:
+            title += f'\n{captions[number]}'
+        axes.set_title(title, parse_math=False)
         indices, positions = sites.atoms_in(function)
         frame, reach = _frame(function, positions - function.centre)
         line = np.linspace(-reach, reach, 121)

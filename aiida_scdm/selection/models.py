@@ -7,6 +7,7 @@ import numpy as np
 from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
 from aiida_scdm.gauge.constraints import impose_windows
 from aiida_scdm.ht.referee import probe_points
+from aiida_scdm.kspace.mesh import mesh_kpoints
 from aiida_scdm.model.distance import REACH
 from aiida_scdm.model.operator import Operator, WignerSeitz, rotate_to_gauge
 from aiida_scdm.model.refinement import TIE_TOLERANCE, refine
@@ -14,6 +15,7 @@ from aiida_scdm.model.transform import Transform
 from aiida_scdm.model.wannier import TransformedModel, WannierModel, entangled_transforms, isolated_transforms
 from aiida_scdm.selection.accuracy import model_distance
 from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.prescribed import Prescribed
 
 _HELD_WHOLE = 1 - 1e-4  # the weight of a frozen state in a gauge of single precision
 _ASSUMED_GAP = 4.0  # eV above an isolated set, where no higher band was computed
@@ -55,8 +57,13 @@ def build_models(
     higher_bands = energies[:, attempt.num_bands :]
     energies = energies[:, : attempt.num_bands]
     gauge = exact_gauge(gauge, energies, attempt)
-    supercell = WignerSeitz.around(centres, cell, mesh, TIE_TOLERANCE)
-    plain = supercell.interpolate(rotate_to_gauge(energies, gauge))
+    if isinstance(attempt, Prescribed):
+        supercell = attempt.supercell(centres, cell, mesh)
+        kpoints = mesh_kpoints(mesh) + attempt.offset
+    else:
+        supercell = WignerSeitz.around(centres, cell, mesh, TIE_TOLERANCE)
+        kpoints = None
+    plain = supercell.interpolate(rotate_to_gauge(energies, gauge), kpoints)
     if not attempt.starts_at_first_band:
         # The transform damps the upper edge of a model, and a window in the middle of the spectrum has two.
         return Models(WannierModel(plain), plain)
@@ -71,9 +78,11 @@ def build_models(
         transforms = entangled_transforms(level, exact_below)
 
     def transformed(transform: Transform) -> WannierModel:
-        hoppings = supercell.interpolate(rotate_to_gauge(transform.forward(energies), gauge))
+        hoppings = supercell.interpolate(rotate_to_gauge(transform.forward(energies), gauge), kpoints)
         return WannierModel(plain, TransformedModel(hoppings, transform, handover))
 
+    if isinstance(attempt, Prescribed):  # its H(R) must stay the one that Wannier90's programs expect
+        return Models(transformed(transforms[0]), plain)
     probes = probe_points(mesh)
     if referee is None:
         best = transformed(transforms[0])

@@ -15,9 +15,8 @@ from pathlib import Path
 from chain import Chain
 from measure import COMMAND, Cost, measure
 
+from aiida_scdm import read_wannier90
 from aiida_scdm.bloch.window import Window
-from aiida_scdm.pipeline.seedname.inputs import read_inputs
-from aiida_scdm.pipeline.seedname.options import SeednameOptions
 
 # The functions, the bands, SCDM's window and the top of the frozen window
 CASES = {'Si': (8, 16, Window('erfc', 11, 2), 12), 'Al': (4, 6, Window('erfc', 8.42, 4), 11.6)}
@@ -43,7 +42,7 @@ def compare(name: str, folder: Path, pseudos: Path) -> float:
     ours = measure('wannierize', [COMMAND, 'wannierize', 'w', '--json'], folder, Cost())
     summary = json.loads((folder / 'wannierize.log').read_text().partition('\n')[0])
     start = time.process_time()
-    read_inputs(folder / 'w', SeednameOptions())
+    read_wannier90(folder / 'w')
     print(
         f'| {name} | {spread:.3f} Å², {theirs.total:.1f} s | {summary["spread"]:.3f} Å², {ours.total:.1f} s '
         f'| {time.process_time() - start:.1f} s | {theirs.total / ours.total:.0f} |'

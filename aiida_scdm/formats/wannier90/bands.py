@@ -79,10 +79,15 @@ class BandPath:
         return cls(kpoints, np.append(0, np.cumsum(lengths)), sorted(labels.items()))
 
 
+def write_band_curves(file: Path | str, path: BandPath, bands: RealArray) -> None:
+    """Write bands (num_points, num_wann) as `_band.dat` has them: distance and energy, band after band."""
+    curves = (format_table(np.column_stack([path.distances, band])) for band in bands.T)
+    write_text(file, '\n'.join(curves) + '\n')
+
+
 def write_bands(stem: Path, path: BandPath, bands: RealArray) -> None:
     """Write `_band.dat`, `_band.kpt`, `_band.labelinfo.dat` and `_band.gnu`. `bands` is (num_points, num_wann)."""
-    curves = (format_table(np.column_stack([path.distances, band])) for band in bands.T)
-    write_text(f'{stem}_band.dat', '\n'.join(curves) + '\n')
+    write_band_curves(f'{stem}_band.dat', path, bands)
     write_text(f'{stem}_band.kpt', f'{len(bands)}\n{format_table(path.kpoints, np.ones(1))}')
     lines = []
     ticks: dict[str, list[str]] = {}

@@ -1,49 +1,46 @@
-"""The choices of `aiida-scdm wannierize` that a `.win` file cannot hold."""
+"""The settings that apply to Wannier90's files."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from aiida_scdm.errors import InputError
+from aiida_scdm.settings import Settings
 
-CHOICES = {
-    'method': ('projections', 'opf', 'scdm'),
-    'localizer': ('variational', 'two-step', 'none'),
-    'window': ('isolated', 'erfc', 'gaussian'),
-}
+METHODS = ('projections', 'opf', 'scdm')
+# The files fix all others, or lack what they need.
+NAMES = (
+    *('method', 'opf_lambda', 'window', 'mu', 'sigma', 'num_wann', 'frozen_min', 'frozen_max'),
+    *('frozen_projectability', 'localizer', 'max_steps', 'convergence', 'break_symmetry', 'plot_functions'),
+)
+WINDOW_NAMES = ('window', 'mu', 'sigma')
 
 
 @dataclass(frozen=True)
-class SeednameOptions:
-    """Whatever is left at `None` follows from the files. Energies are in eV."""
+class SeednameSettings(Settings):
+    """`Settings`, with what only Wannier90's files allow."""
 
-    method: str | None = None
-    localizer: str | None = None
-    window: str | None = None
-    mu: float | None = None
-    sigma: float | None = None
-    opf_lambda: float = 1.0
-    frozen_projectability: float | None = None
-    max_steps: int = 2000
-    convergence: float | None = None  # Å² in a step
-    plot_functions: bool = False
+    break_symmetry: bool = False  # let named orbitals mix, if that lowers the spread
 
-    def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
-            if getattr(self, name) not in (None, *choices):
-                raise InputError(f'`{name}` cannot be {getattr(self, name)!r}. Give one of {", ".join(choices)}.')
-        for name in ('mu', 'sigma', 'opf_lambda', 'frozen_projectability', 'max_steps', 'convergence'):
-            value, least = getattr(self, name), -math.inf if name == 'mu' else 0
-            if value is not None and not (type(value) in (int, float) and least < value < math.inf):
-                raise InputError(f'`{name}` cannot be {value!r}. Give a finite{"" if least else ", positive"} number.')
-        if (self.frozen_projectability or 0) > 1:
-            raise InputError(f'`frozen_projectability` is {self.frozen_projectability}. Give a number in (0, 1].')
-        if (self.mu is None) != (self.sigma is None) or (self.window == 'gaussian' and self.mu is None):
-            raise InputError('The window needs both `mu` and `sigma`. Give the two.')
-        if self.window == 'isolated' and self.mu is not None:
-            raise InputError('An isolated set of bands has no μ or σ. Leave out `mu` and `sigma`.')
-        if self.sets_window and self.method not in (None, 'scdm'):
-            raise InputError(f'`window`, `mu` and `sigma` belong to SCDM. Leave them out with `method` {self.method}.')
+    def allowed(self, name: str) -> tuple[str, ...]:
+        """Return the words that a setting may take."""
+        if name == 'method':
+            return METHODS
+        return super().allowed(name)
 
-    @property
-    def sets_window(self) -> bool:
-        return self.window is not None or self.mu is not None
+
+def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that are given, or refuse one by its name. This needs none of the files."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given:
+        if name not in NAMES:
+            raise InputError(f"There is no parameter {name!r} for Wannier90's files. Use {', '.join(NAMES)}.")
+    if type(given.get('break_symmetry', False)) is not bool:
+        raise InputError(f'`break_symmetry` cannot be {given["break_symmetry"]!r}. Give true or false.')
+    if ('mu' in given) != ('sigma' in given) or (given.get('window') == 'gaussian' and 'mu' not in given):
+        raise InputError('The window needs both `mu` and `sigma`. Give the two.')
+    SeednameSettings(**{'num_wann': 1} | given)  # the .win file has that number
+    method = given.get('method', 'scdm')
+    if method != 'scdm' and given.keys() & WINDOW_NAMES:
+        raise InputError(f'`window`, `mu` and `sigma` belong to SCDM. Leave them out with `method` {method}.')
+    return given

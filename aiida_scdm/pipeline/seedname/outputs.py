@@ -1,56 +1,52 @@
-"""The files that `aiida-scdm wannierize` writes."""
+"""A result in the formats of Wannier90."""
 
 from pathlib import Path
 
 import numpy as np
 
-from aiida_scdm.arrays import ComplexArray, RealArray
-from aiida_scdm.formats.volumetric import write_functions
-from aiida_scdm.formats.wannier90.bands import BandPath, write_bands
+from aiida_scdm.formats.wannier90.bands import write_band_curves, write_bands
 from aiida_scdm.formats.wannier90.checkpoint import SplitGauge, write_chk
 from aiida_scdm.formats.wannier90.models import write_centres, write_gauge, write_hr, write_tb
-from aiida_scdm.formats.wannier90.unk import UnkFiles
-from aiida_scdm.gauge.real_space import Sites, functions_on_grids
 from aiida_scdm.gauge.spread import Spread, position_matrices, rotate_overlaps
-from aiida_scdm.model.operator import WignerSeitz, rotate_to_gauge
-from aiida_scdm.pipeline.seedname.inputs import SeednameInputs
+from aiida_scdm.model.operator import rotate_to_gauge
+from aiida_scdm.pipeline.seedname.build import SeednameRun
+from aiida_scdm.pipeline.seedname.reading import SeednameFiles
 
 
-def write_model(stem: Path, inputs: SeednameInputs, gauge: ComplexArray, spread: Spread, path: BandPath | None) -> None:
+def write_outputs(stem: Path, files: SeednameFiles, run: SeednameRun) -> None:
     """Write the gauge and the checkpoint and, where there are energies, the Hamiltonian and its bands."""
-    win, to_files = inputs.win, np.argsort(inputs.order)
-    rotated = rotate_overlaps(inputs.overlaps, gauge, inputs.neighbours)
-    hamiltonians = None if inputs.energies is None else rotate_to_gauge(inputs.energies, gauge)
-    split = SplitGauge.of(
-        gauge[to_files], None if hamiltonians is None else hamiltonians[to_files], inputs.outer[to_files]
-    )
-    write_chk(Path(f'{stem}.chk'), win, split, rotated[to_files], inputs.neighbours.reordered(to_files), spread)
+    win = files.win
+    result = run.result
+    gauge = run.functions.gauge[0]
+    centres = run.functions.centres[0]
+    spread = Spread(centres, run.functions.spreads[0], result.summary['spread'], result.summary['invariant_spread'])
+    rotated = rotate_overlaps(files.overlaps, gauge, files.neighbours)
+
+    to_files = np.argsort(files.order)
+    hamiltonians = None
+    if files.energies is not None:
+        hamiltonians = rotate_to_gauge(files.energies, gauge)[to_files]
+    split = SplitGauge.of(gauge[to_files], hamiltonians, run.attempt.outer_states[to_files])
+    write_chk(Path(f'{stem}.chk'), win, split, rotated[to_files], files.neighbours.reordered(to_files), spread)
     write_gauge(f'{stem}_u.mat', win.kpoints, split.rotation)
     if split.subspace is not None:
         write_gauge(f'{stem}_u_dis.mat', win.kpoints, split.subspace)
-    centres = spread.centres @ np.linalg.inv(win.cell) % 1 @ win.cell if win.translate_home_cell else spread.centres
-    write_centres(f'{stem}_centres.xyz', centres, win.symbols, win.positions)
-    if hamiltonians is None:
+    shown = centres
+    if win.translate_home_cell:
+        shown = centres @ np.linalg.inv(win.cell) % 1 @ win.cell
+    write_centres(f'{stem}_centres.xyz', shown, win.symbols, win.positions)
+    for name, content in result.attachments.items():
+        stem.with_name(name).write_bytes(content)
+    if not result.models:
         return
-    cells = WignerSeitz.around(spread.centres * win.use_ws_distance, win.cell, win.mesh)
-    model = cells.interpolate(hamiltonians, inputs.kpoints)
-    components = np.moveaxis(position_matrices(rotated, inputs.neighbours, spread.centres), 3, 0)
-    positions = np.stack([cells.interpolate(part, inputs.kpoints).hoppings for part in components], axis=3)
-    write_hr(f'{stem}_hr.dat', model)
-    write_tb(f'{stem}_tb.dat', model, positions, win.cell)
-    if path:
-        write_bands(stem, path, model.bands(path.kpoints))
 
-
-def plot_functions(
-    stem: Path, inputs: SeednameInputs, files: UnkFiles, gauge: ComplexArray, centres: RealArray
-) -> list[str]:
-    """Write the functions of `wannier_plot_list`, and return the warnings."""
-    win, chosen = inputs.win, list(inputs.win.wannier_plot_list)
-    states = (
-        (kpoint, np.tensordot(matrix[:, chosen].T, files.read(index), axes=1))
-        for kpoint, index, matrix in zip(inputs.kpoints, inputs.order, gauge, strict=True)
-    )
-    supercell = tuple(np.minimum(win.wannier_plot_supercell, win.mesh))
-    functions = dict(zip(chosen, functions_on_grids(states, centres[chosen], win.cell, supercell), strict=True))
-    return write_functions(stem, Path(f'{stem}_functions.png'), functions, Sites(win.cell, win.symbols, win.positions))
+    model = result.models['wannier'][0]
+    supercell = run.attempt.supercell(centres, win.cell, win.mesh)
+    components = np.moveaxis(position_matrices(rotated, files.neighbours, centres), 3, 0)
+    positions = np.stack([supercell.interpolate(part, files.kpoints).hoppings for part in components], axis=3)
+    write_hr(f'{stem}_hr.dat', model.plain)
+    write_tb(f'{stem}_tb.dat', model.plain, positions, win.cell)
+    if run.path and result.bands:
+        write_bands(stem, run.path, result.bands.energies['tight_binding'][0])
+        if model.transformed:
+            write_band_curves(f'{stem}_band_transformed.dat', run.path, result.bands.energies['wannier'][0])
