@@ -4,12 +4,13 @@ import bz2
 import codecs
 import gzip
 import lzma
+import os
 import secrets
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from aiida_scdm.errors import InputError
 
@@ -23,37 +24,59 @@ _MARKS = {
     codecs.BOM_UTF16_BE: 'utf-16',
 }
 _LOOKALIKES = {'\ufeff': '', '\u200b': '', '\xa0': ' ', '\u202f': ' ', '\u2212': '-'}
-_CHUNK = 1 << 24
+_CHUNK = 1 << 24  # bytes
+_START = 1 << 16  # bytes; room for what a scheduler or MPI prints before a program starts
+_MOSTLY_ZERO = 0.45  # of the bytes of UTF-16; ASCII text makes it a half
 
 
-def read_bytes(path: Path | str, limit: int) -> bytes:
-    """Return a file's content, decompressed if need be. Refuse more than `limit` bytes of it."""
-    path = Path(path)
-    too_large = InputError(f'{path} is larger than the limit of {limit / 1e6:g} MB. Check that it is the right file.')
+@contextmanager
+def _opened(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a file's stream, decompressed if need be. A failure to read it becomes an InputError."""
     try:
-        if path.stat().st_size > limit:
-            raise too_large
         with path.open('rb') as raw:
             start = raw.peek(8)
-            stream = next((opener(raw) for magic, opener in _OPENERS.items() if start.startswith(magic)), raw)
-            chunks, size = [], 0
-            while chunk := stream.read(_CHUNK):
-                chunks.append(chunk)
-                size += len(chunk)
-                if size > limit:
-                    raise too_large
+            yield next((opener(raw) for magic, opener in _OPENERS.items() if start.startswith(magic)), raw)
     except FileNotFoundError:
         raise InputError(f'{path} does not exist. Check the path.') from None
     except IsADirectoryError:
         raise InputError(f'{path} is a folder. Give a file.') from None
     except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
         raise InputError(f'{path} cannot be read ({error}). Check that it is complete and readable.') from None
+
+
+def read_bytes(path: Path | str, limit: int) -> bytes:
+    """Return a file's content, decompressed if need be. Refuse more than `limit` bytes of it."""
+    path = Path(path)
+    too_large = InputError(f'{path} is larger than the limit of {limit / 1e6:g} MB. Check that it is the right file.')
+    chunks = []
+    size = 0
+    with _opened(path) as stream:
+        if path.stat().st_size > limit:
+            raise too_large
+        for chunk in iter(lambda: stream.read(_CHUNK), b''):
+            chunks.append(chunk)
+            size += len(chunk)
+            if size > limit:
+                raise too_large
     return b''.join(chunks)
+
+
+def read_start(path: Path | str) -> str:
+    """Return the first lines of a regular file, which tell what it is. Any other, such as a pipe, gives no text."""
+    if not os.path.isfile(path):  # noqa: PTH113 (unlike Path's, it takes any name)
+        return ''
+    with _opened(Path(path)) as stream:
+        data = stream.read(_START)
+    return data.replace(b'\0', b'').decode('ascii', errors='ignore').replace('\r', '\n')
 
 
 def read_text(path: Path | str, limit: int) -> str:
     """Return a file's text with `\\n` line ends, whatever its encoding and compression. Refuse an empty file."""
-    data = read_bytes(path, limit)
+    return decode_text(read_bytes(path, limit), path)
+
+
+def decode_text(data: bytes, path: Path | str) -> str:
+    """Return the content of the file `path` as `read_text` does."""
     try:
         text = _decode(data)
     except UnicodeError:
@@ -77,7 +100,7 @@ def _decode(data: bytes) -> str:
             return data.decode(encoding)
     start = data[:200]
     for parity, encoding in enumerate(('utf-16-be', 'utf-16-le')):  # no mark: every other byte is zero
-        if start[parity::2].count(0) > 0.45 * len(start) and not start[1 - parity :: 2].count(0):
+        if start[parity::2].count(0) > _MOSTLY_ZERO * len(start) and not start[1 - parity :: 2].count(0):
             return data.decode(encoding)
     try:
         return data.decode('utf-8')
@@ -89,7 +112,8 @@ def _decode(data: bytes) -> str:
 def fortran_number(word: str) -> float:
     """Read a number such as `1.0d0`, or a fraction such as `1/3`. Raise a ValueError for anything else."""
     numerator, _, denominator = word.lower().replace('d', 'e').partition('/')
-    if not (divisor := float(denominator or 1)):
+    divisor = float(denominator or 1)
+    if not divisor:
         raise ValueError(f'{word} divides by zero')
     return float(numerator) / divisor
 

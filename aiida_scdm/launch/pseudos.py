@@ -13,23 +13,28 @@ from aiida_scdm.formats.pseudo_files import UpfFile, find_upf, suggested_cutoffs
 from aiida_scdm.workflows.pseudos import complete_cutoffs
 
 LOW_CUTOFF = 'The cutoff is only'
+_ROUNDING = 0.5  # Ry; people round a header's 43.7
+_LONGEST_NAME = 60  # characters; pw.x cuts a file's name at 80
 
 
 @dataclass(frozen=True)
 class Choice:
+    """An element's pseudopotential, and the cutoffs suggested for it."""
+
     node: UpfData
     cutoffs: tuple[float, float] | None  # of wavefunctions and density, in Ry
 
 
 class Pseudos:
-    """The user's `--pseudos`: files and folders, or one family's label. Each element is looked up once."""
+    """The user's `--pseudos`: files, folders and archives, or one family's label. Each element is looked up once."""
 
     def __init__(self, sources: Sequence[str], stringency: str) -> None:
         self._stringency = stringency
         self._paths = [Path(source).expanduser() for source in sources]
         self._chosen: dict[str, Choice] = {}
         self._family = None
-        if missing := [source for source, path in zip(sources, self._paths, strict=True) if not path.exists()]:
+        missing = [source for source, path in zip(sources, self._paths, strict=True) if not path.exists()]
+        if missing:
             from aiida_scdm.launch.families import load_family
 
             if len(sources) > 1:
@@ -37,10 +42,11 @@ class Pseudos:
             self._family = load_family(missing[0])
 
     def of(self, element: str) -> Choice:
+        """Return what the sources hold for this element, or refuse."""
         if element not in self._chosen:
             if self._family is None:
                 file = find_upf(self._paths, element)
-                self._chosen[element] = Choice(_node(file), suggested_cutoffs(file, self._stringency))
+                self._chosen[element] = Choice(_node(file), suggested_cutoffs(file, self._stringency, self._paths))
             else:
                 from aiida_scdm.launch.families import family_member
 
@@ -52,23 +58,25 @@ class Pseudos:
         choices = [self.of(element) for element in elements]
         if 'ecutwfc' in given:
             return complete_cutoffs([choice.node for choice in choices], given)
-        if lacking := [choice.node.filename for choice in choices if choice.cutoffs is None]:
+        lacking = [choice.node.filename for choice in choices if choice.cutoffs is None]
+        if lacking:
             raise InputError(f'No cutoff is suggested for {lacking[0]}. Pass --ecutwfc in Ry.')
-        wavefunctions, density = (max(choice.cutoffs[i] for choice in choices if choice.cutoffs) for i in (0, 1))
+        wavefunctions = max(choice.cutoffs[0] for choice in choices if choice.cutoffs)
+        density = max(choice.cutoffs[1] for choice in choices if choice.cutoffs)
         return complete_cutoffs([], {'ecutwfc': wavefunctions, 'ecutrho': max(density, 4 * wavefunctions), **given})
 
     def low_cutoff_notes(self, elements: Sequence[str], ecutwfc: float) -> list[str]:
         """No estimate of the interpolation's error can see a wrong state of pw.x, so the user is told."""
         suggested = [(choice.cutoffs[0], choice.node.filename) for choice in map(self.of, elements) if choice.cutoffs]
         highest, name = max(suggested, default=(0, ''))
-        if ecutwfc >= highest - 0.5:
+        if ecutwfc >= highest - _ROUNDING:
             return []
         return [f'{LOW_CUTOFF} {ecutwfc:g} Ry, where {name} suggests {highest:g}. Bands may be shifted, or spurious.']
 
 
 def _node(file: UpfFile) -> UpfData:
     """Return the stored node with this content, or a new one. Its name goes into pw.x's input, so it is kept plain."""
-    name = re.sub(r'[^A-Za-z0-9.+-]', '_', re.sub(r'\.(gz|bz2|xz)$', '', file.path.name, flags=re.I))[-60:]
+    name = re.sub(r'[^A-Za-z0-9.+-]', '_', re.sub(r'\.(gz|bz2|xz)$', '', file.path.name, flags=re.I))[-_LONGEST_NAME:]
     if not name.lower().startswith(file.element.lower()):
         name = f'{file.element}.{name}'
     try:
