@@ -13,15 +13,18 @@ import numpy as np
 import requests
 
 from aiida_scdm import __version__
-from aiida_scdm.crystal.crystal import Crystal, check_crystal, check_size, element_of, with_vacuum
+from aiida_scdm.crystal.crystal import Crystal, check_crystal, check_size, with_vacuum
+from aiida_scdm.crystal.elements import element_of, leading_symbol
 from aiida_scdm.errors import InputError
+from aiida_scdm.formats.structures.operations import FULL_SITE
 
 TIMEOUT = 60.0  # seconds without a byte
 FIRST_WAIT = 1.0  # seconds before another attempt; it doubles
 _ATTEMPTS = 5
-_LONGEST_WAIT = 600
-_LARGEST_PAGE = 200_000_000
-_TRANSIENT = (408, 429, 500, 502, 503, 504)
+_LONGEST_WAIT = 600  # seconds; a server that asks for more is better asked another day
+_LARGEST_PAGE = 200_000_000  # bytes
+_TRANSIENT = (408, 429, 500, 502, 503, 504)  # HTTP's codes for a failure that may pass
+_WITHOUT_POSITIONS = {'assemblies', 'implicit_atoms', 'site_attachments'}
 _FIELDS = 'lattice_vectors,cartesian_site_positions,species,species_at_sites,dimension_types,structure_features'
 
 
@@ -29,31 +32,59 @@ def fetch_entries(address: str, query: str | None) -> Iterator[dict[str, Any]]:
     """Yield the entries that match the filter `query`, page by page. `address` is a base URL or its `/structures`."""
     url: str | None = _first_url(address, query)
     seen = set()
+    num_entries = 0
     with requests.Session() as session:
         session.headers['User-Agent'] = f'aiida-scdm/{__version__}'
         while url:
             seen.add(url)
             page = _get(session, url)
-            data, meta, links = page['data'], page.get('meta') or {}, page.get('links') or {}
-            yield from (entry for entry in (data if isinstance(data, list) else [data]) if isinstance(entry, dict))
-            link = links.get('next')
-            link = link.get('href') if isinstance(link, dict) else link
-            if not link and meta.get('more_data_available'):
-                raise InputError(f'{url} has more data, and no link to it. Split the filter into narrower ones.')
-            url = urljoin(url, link) if link and meta.get('more_data_available') is not False else None
+            data = page['data'] if isinstance(page['data'], list) else [page['data']]
+            yield from (entry for entry in data if isinstance(entry, dict))
+            num_entries += len(data)
+            url = _next_url(page, url, num_entries + _first_offset(address))
             if url in seen:
                 raise InputError(f'The pages of {address} go round in a circle at {url}. Tell its provider.')
-            if url and isinstance(delay := meta.get('request_delay'), int | float):
+            delay = (page.get('meta') or {}).get('request_delay')
+            if url and isinstance(delay, int | float):
                 time.sleep(min(max(delay, 0), _LONGEST_WAIT))
+
+
+def _next_url(page: dict[str, Any], url: str, num_passed: int) -> str | None:
+    """Return the address of the following page, or None at the end of the list."""
+    meta = page.get('meta') or {}
+    links = page.get('links') or {}
+    link = links.get('next')
+    if isinstance(link, dict):
+        link = link.get('href')
+    if link and meta.get('more_data_available') is not False:
+        return urljoin(url, link)
+    if not meta.get('more_data_available'):
+        return None
+    # OQMD claims more data on its last page too. A link back shows that a server gives links where there are pages.
+    num_matching = meta.get('data_returned')
+    is_short = isinstance(num_matching, int) and num_passed < num_matching
+    if (links.get('prev') or links.get('previous')) and not is_short:
+        return None
+    raise InputError(f'{url} has more data, and no link to it. Split the filter into narrower ones.')
+
+
+def _first_offset(address: str) -> int:
+    """Return how many entries the user's own address skips."""
+    return sum(int(offset) for offset in re.findall(r'[?&]page_offset=(\d+)', address))
 
 
 def _first_url(address: str, query: str | None) -> str:
     parts = urlsplit(address)
-    path, parameters = parts.path.rstrip('/'), dict(parse_qsl(parts.query))
+    path = parts.path.rstrip('/')
+    parameters = dict(parse_qsl(parts.query))
     if not re.search('/structures(/|$)', path):
-        path += '/structures' if re.search(r'/v\d+(\.\d+)*$', path) else '/v1/structures'
+        if not re.search(r'/v\d+(\.\d+)*$', path):
+            path += '/v1'
+        path += '/structures'
+    if query and 'filter' in parameters:
+        query = f'({parameters["filter"]}) AND ({query})'
     if query:
-        parameters['filter'] = f'({parameters["filter"]}) AND ({query})' if 'filter' in parameters else query
+        parameters['filter'] = query
     parameters['response_fields'] = _FIELDS
     return parts._replace(path=path, query=urlencode(parameters, quote_via=quote), fragment='').geturl()
 
@@ -65,7 +96,8 @@ def _get(session: requests.Session, url: str) -> dict[str, Any]:
             with session.get(url, timeout=TIMEOUT, stream=True) as reply:
                 if reply.status_code not in _TRANSIENT:
                     return _page(reply)
-                problem, wait = f'HTTP {reply.status_code}', _retry_after(reply.headers.get('Retry-After', ''), wait)
+                problem = f'HTTP {reply.status_code}'
+                wait = _retry_after(reply.headers.get('Retry-After', ''), wait)
         except (requests.Timeout, requests.ConnectionError, requests.exceptions.ChunkedEncodingError) as error:
             problem = type(error).__name__
         except requests.RequestException as error:
@@ -105,18 +137,14 @@ def _page(reply: requests.Response) -> dict[str, Any]:
 
 
 def entry_crystal(entry: dict[str, Any]) -> Crystal:
+    """Return the crystal of one entry, or refuse it with the reason."""
     try:
         attributes = entry['attributes']
         check_size(len(attributes['species_at_sites']))
-        if features := {'assemblies', 'implicit_atoms', 'site_attachments'} & set(
-            attributes.get('structure_features') or ()
-        ):
+        features = _WITHOUT_POSITIONS.intersection(attributes.get('structure_features') or ())
+        if features:
             raise InputError(f'The entry has {min(features)}, so not every atom has a position. Use another entry.')
-        species = {kind['name']: kind for kind in attributes['species']}
-        for name in set(attributes['species_at_sites']):
-            if len(species[name]['chemical_symbols']) > 1 or species[name]['concentration'][0] < 0.99:
-                raise InputError(f'The site {name} is shared or partly filled. Give an ordered cell.')
-        symbols = [element_of(species[name]['chemical_symbols'][0]) for name in attributes['species_at_sites']]
+        symbols = [_element(name, attributes) for name in attributes['species_at_sites']]
         periodic = np.array(attributes.get('dimension_types') or [1, 1, 1], dtype=bool)
         cell = np.array(attributes.get('lattice_vectors') or [[None] * 3] * 3, dtype=float).reshape(3, 3)
         cell[~periodic] = np.nan_to_num(cell[~periodic])  # null where a direction is not periodic
@@ -126,3 +154,19 @@ def entry_crystal(entry: dict[str, Any]) -> Crystal:
     except (KeyError, TypeError, ValueError, IndexError) as error:
         raise InputError(f'The entry has no complete structure ({error!r}). Use another entry.') from None
     return check_crystal(with_vacuum(Crystal(cell, positions, symbols, symbols), periodic))
+
+
+def _element(name: str, attributes: dict[str, Any]) -> str:
+    """Return the element of a species. Where a server describes none, the name must be a chemical symbol."""
+    disordered = InputError(f'The site {name} is shared or partly filled. Give an ordered cell.')
+    if not attributes.get('species'):
+        if 'disorder' in (attributes.get('structure_features') or ()):
+            raise disordered
+        symbol = leading_symbol(name)
+        if symbol is None or not re.fullmatch(rf'{symbol}[\d_+-]*', name):
+            raise InputError(f'The entry has no species, and {name!r} is no chemical symbol. Use another entry.')
+        return symbol
+    species = {kind['name']: kind for kind in attributes['species']}[name]
+    if len(species['chemical_symbols']) > 1 or (species.get('concentration') or [1])[0] < FULL_SITE:
+        raise disordered
+    return element_of(species['chemical_symbols'][0])

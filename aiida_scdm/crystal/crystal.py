@@ -1,15 +1,13 @@
 """A crystal as a file gives it, and the checks that every crystal must pass."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from ase.data import chemical_symbols
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.crystal.lattice import nearest_translations, reduction_matrix
+from aiida_scdm.crystal.lattice import nearest_translations, normals_to, reduction_matrix
 from aiida_scdm.crystal.vacuum import vacuum_axes
 from aiida_scdm.errors import InputError
 
@@ -17,10 +15,14 @@ MAX_ATOMS = 200
 MAX_VOLUME = 50_000  # Å³
 MIN_DISTANCE = 0.5  # Å; the shortest bond, in H₂, is 0.74
 ADDED_VACUUM = 10.0  # Å
+_LARGEST_NUMBER = 1e6  # Å or μB; beyond it a number is a mistake
+_FLAT = 1e-6  # a cell with less volume than this, over the product of its lengths, has none
 
 
 @dataclass(frozen=True)
 class Crystal:
+    """A cell with its atoms, their starting moments, and notes on how it was read."""
+
     cell: RealArray  # rows, Å
     positions: RealArray  # Cartesian, Å
     symbols: list[str]
@@ -32,26 +34,17 @@ class Crystal:
 
     @property
     def formula(self) -> str:
-        return ''.join(symbol + (str(count) if count > 1 else '') for symbol, count in Counter(self.symbols).items())
+        """The content of the cell, with the elements in the order of their first atoms."""
+        counts = Counter(self.symbols)
+        return ''.join(symbol if count == 1 else f'{symbol}{count}' for symbol, count in counts.items())
 
     def noting(self, note: str, **changes: Any) -> 'Crystal':
+        """Return a copy with one more note, and with these fields changed."""
         return replace(self, notes=(*self.notes, note), **changes)
 
 
-def element_of(label: str) -> str:
-    """Return the element that a label such as `Fe1`, `FE_up`, `Mg2+` or `14` starts with."""
-    if label.isdigit() and 0 < int(label) < len(chemical_symbols):
-        return chemical_symbols[int(label)]
-    letters = re.split('[^A-Za-z]', label)[0].capitalize()
-    # A third letter may be a tag (`FeA`). A second one is only where the case shows it (`Oa` is not `Xx`).
-    symbol = letters[:2] if letters[:2] in chemical_symbols or not label[1:2].isupper() else letters[:1]
-    symbol = 'H' if letters in ('D', 'T') else symbol
-    if symbol not in chemical_symbols[1:]:
-        raise InputError(f'The atom {label!r} is of no known element. Start its name with the chemical symbol.')
-    return symbol
-
-
 def check_size(num_atoms: int) -> None:
+    """Refuse a cell with no atoms, or with too many."""
     if num_atoms > MAX_ATOMS:
         raise InputError(f'The cell has {num_atoms} atoms, above the limit of {MAX_ATOMS}. Give a smaller cell.')
     if num_atoms < 1:
@@ -61,38 +54,51 @@ def check_size(num_atoms: int) -> None:
 def check_crystal(crystal: Crystal) -> Crystal:
     """Return the crystal, if pw.x could make sense of it."""
     check_size(len(crystal.symbols))
-    cell, positions = crystal.cell, crystal.positions
-    numbers = [cell, positions, *([] if crystal.moments is None else [crystal.moments])]
-    if not all((np.abs(values) < 1e6).all() for values in numbers):
-        raise InputError('The cell, a position or a moment is not a finite number of a sensible size. Correct it.')
+    for values in (crystal.cell, crystal.positions, crystal.moments):
+        if values is not None and not (np.abs(values) < _LARGEST_NUMBER).all():
+            raise InputError('The cell, a position or a moment is not a finite number of a sensible size. Correct it.')
+    _check_cell(crystal.cell)
+    _check_distances(crystal)
+    return crystal
+
+
+def _check_cell(cell: RealArray) -> None:
     volume = abs(np.linalg.det(cell))
-    if volume < 1e-6 * np.linalg.norm(cell, axis=1).prod() or not volume:
+    if volume <= _FLAT * np.linalg.norm(cell, axis=1).prod():
         raise InputError('The lattice vectors enclose no volume. Give three that are independent.')
     if volume > MAX_VOLUME:
         raise InputError(f'The cell has {volume:.0f} Å³, above the limit of {MAX_VOLUME}. Check its units and vacuum.')
-    if (period := np.linalg.norm(reduction_matrix(cell) @ cell, axis=1).min()) < 2 * MIN_DISTANCE:
+    period = np.linalg.norm(reduction_matrix(cell) @ cell, axis=1).min()
+    if period < 2 * MIN_DISTANCE:
         raise InputError(f'The atoms overlap their own images, {period:.3f} Å away. Check the units of the cell.')
-    first, second = np.triu_indices(len(positions), 1)
-    if len(first):
-        vectors = positions[second] - positions[first]
-        distances = np.linalg.norm(vectors + nearest_translations(vectors, cell) @ cell, axis=1)
-        if distances.min() < MIN_DISTANCE:
-            names, pair = crystal.site_labels or crystal.kinds, distances.argmin()
-            raise InputError(
-                f'Atoms {first[pair] + 1} ({names[first[pair]]}) and {second[pair] + 1} ({names[second[pair]]}) '
-                f'overlap: they are {distances.min():.3f} Å apart. Remove one, or check the units of the positions.'
-            )
-    return crystal
+
+
+def _check_distances(crystal: Crystal) -> None:
+    first, second = np.triu_indices(len(crystal.positions), 1)
+    if not len(first):
+        return
+    vectors = crystal.positions[second] - crystal.positions[first]
+    distances = np.linalg.norm(vectors + nearest_translations(vectors, crystal.cell) @ crystal.cell, axis=1)
+    if distances.min() < MIN_DISTANCE:
+        names = crystal.site_labels or crystal.kinds
+        pair = distances.argmin()
+        raise InputError(
+            f'Atoms {first[pair] + 1} ({names[first[pair]]}) and {second[pair] + 1} ({names[second[pair]]}) '
+            f'overlap: they are {distances.min():.3f} Å apart. Remove one, or check the units of the positions.'
+        )
 
 
 def with_vacuum(crystal: Crystal, periodic: Any) -> Crystal:
     """Give the directions that are not periodic their vacuum, where the cell leaves them none."""
-    cell, open_axes = crystal.cell.copy(), ~np.array(periodic, dtype=bool)
+    cell = crystal.cell.copy()
+    open_axes = ~np.array(periodic, dtype=bool)
     if not open_axes.any() or not (np.isfinite(cell).all() and np.isfinite(crystal.positions).all()):
         return crystal
-    if abs(np.linalg.det(cell)) > 1e-6 and vacuum_axes(cell, crystal.positions)[open_axes].all():
+    if abs(np.linalg.det(cell)) > _FLAT and vacuum_axes(cell, crystal.positions)[open_axes].all():
         return crystal
-    normals = np.linalg.svd(np.vstack([cell[~open_axes], np.zeros(3)]))[2][(~open_axes).sum() :]
-    normals *= np.sign(normals[np.arange(len(normals)), np.abs(normals).argmax(axis=1)])[:, None]
-    cell[open_axes] = normals * (np.ptp(crystal.positions @ normals.T, axis=0) + ADDED_VACUUM)[:, None]
+    normals = normals_to(cell[~open_axes])
+    largest_components = normals[np.arange(len(normals)), np.abs(normals).argmax(axis=1)]
+    normals *= np.sign(largest_components)[:, None]
+    thicknesses = np.ptp(crystal.positions @ normals.T, axis=0)
+    cell[open_axes] = normals * (thicknesses + ADDED_VACUUM)[:, None]
     return crystal.noting(f'Added {ADDED_VACUUM:g} Å of vacuum along each direction that is not periodic.', cell=cell)

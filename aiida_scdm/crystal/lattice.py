@@ -9,7 +9,8 @@ from aiida_scdm.arrays import IntArray, RealArray
 # In a Minkowski-reduced basis, the nearest lattice point is within one step of the rounded coordinates for all but
 # extreme shapes; two steps leave a margin.
 _STEPS = np.array(list(itertools.product(range(-2, 3), repeat=3)))
-_BATCH = 500
+_BATCH = 500  # vectors at a time, which keeps the work in the cache
+_JUST_BELOW_ONE = 1 - 1e-9  # a step must gain more than rounding, or the reduction would never end
 
 
 def reduction_matrix(cell: RealArray) -> IntArray:
@@ -19,13 +20,13 @@ def reduction_matrix(cell: RealArray) -> IntArray:
     while True:
         transform = transform[np.argsort(np.linalg.norm(transform @ cell, axis=1), kind='stable')]
         basis = transform @ cell
-        multiple = round(basis[1] @ basis[0] / (basis[0] @ basis[0]) * (1 - 1e-9))
+        multiple = round(basis[1] @ basis[0] / (basis[0] @ basis[0]) * _JUST_BELOW_ONE)
         if multiple:
             transform[1] -= multiple * transform[0]
             continue
         in_plane = np.rint(np.linalg.lstsq(basis[:2].T, basis[2], rcond=None)[0]).astype(int) + pairs
         lengths = np.linalg.norm(basis[2] - in_plane @ basis[:2], axis=1)
-        if lengths.min() > np.linalg.norm(basis[2]) * (1 - 1e-9):
+        if lengths.min() > np.linalg.norm(basis[2]) * _JUST_BELOW_ONE:
             return transform
         transform[2] -= in_plane[lengths.argmin()] @ transform[:2]
 
@@ -38,11 +39,13 @@ def shortest_images(vectors: RealArray, cell: RealArray, tolerance: float = 1e-5
     transform = reduction_matrix(cell)
     basis = transform @ cell
     steps = _STEPS @ basis
-    owners, translations = [], []
+    owners = []
+    translations = []
     for start in range(0, len(vectors), _BATCH):
         batch = vectors[start : start + _BATCH]
         rounded = -np.rint(batch @ np.linalg.inv(basis)).astype(int)
         near = batch + rounded @ basis
+        # What each step adds to the squared length.
         excess = 2 * near @ steps.T + (steps**2).sum(axis=1)
         least = excess.min(axis=1)
         length = np.sqrt(np.maximum(least + (near**2).sum(axis=1), 0))
@@ -56,3 +59,8 @@ def nearest_translations(vectors: RealArray, cell: RealArray) -> IntArray:
     """Return one translation T for each Cartesian vector that makes `vector + T @ cell` shortest."""
     owners, translations = shortest_images(vectors, cell)
     return translations[np.unique(owners, return_index=True)[1]]
+
+
+def normals_to(vectors: RealArray) -> RealArray:
+    """Return orthonormal rows that complete zero to three independent vectors to a basis of space."""
+    return np.linalg.svd(np.vstack([vectors, np.zeros(3)]))[2][len(vectors) :]

@@ -2,9 +2,11 @@
 
 import re
 import string
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.crystal.crystal import MAX_ATOMS, Crystal
@@ -12,33 +14,42 @@ from aiida_scdm.errors import InputError
 
 _MAX_KIND_NAME = 3  # characters, in pw.x before version 7.1
 _DECIMALS = 2  # of μB; equivalent atoms of a relaxed structure differ by less
+_NOISE = 0.05  # μB; databases hold up to this much on the atoms of a crystal that is no magnet
 
 
 def with_moments(crystal: Crystal, text: str) -> Crystal:
     """Set moments by name (`Fe1=3 Fe2=-3`) or atom by atom (`3 -3 2*0`). A moment is a number or `x,y,z`."""
-    words = re.sub(r'\s*([=,])\s*', r'\1', text.strip())
-    words = re.sub(r',(?=[A-Za-z])', ' ', words)
-    if '=' not in words:
-        listed = []
-        for word in words.split():
-            count, _, value = word.rpartition('*')
-            listed += [_moment(value)] * min(int(count) if count.isdigit() else 1, MAX_ATOMS + 1)
-        if len(listed) != len(crystal.symbols):
-            raise InputError(
-                f'--moments lists {len(listed)} values for {len(crystal.symbols)} atoms. Give one an atom, with spaces '
-                f'between them, or name the atoms as in {crystal.kinds[0]}=2.'
-            )
-        return replace(crystal, moments=np.array(listed), moments_per_electron=False)
-    named = {name.lower(): _moment(value) for name, _, value in (word.partition('=') for word in words.split())}
+    text = re.sub(r'\s*([=,])\s*', r'\1', text.strip())
+    words = re.sub(r',(?=[A-Za-z])', ' ', text).split()
+    moments = _moments_by_name(crystal, words) if '=' in text else _moments_by_atom(crystal, words)
+    return replace(crystal, moments=np.array(moments), moments_per_electron=False)
+
+
+def _moments_by_atom(crystal: Crystal, words: list[str]) -> list[RealArray]:
+    moments = []
+    for word in words:
+        count, _, value = word.rpartition('*')
+        repeats = int(count) if count.isdecimal() else 1
+        moments += [_moment(value)] * min(repeats, MAX_ATOMS + 1)
+    if len(moments) != len(crystal.symbols):
+        raise InputError(
+            f'--moments lists {len(moments)} values for {len(crystal.symbols)} atoms. Give one an atom, with spaces '
+            f'between them, or name the atoms as in {crystal.kinds[0]}=2.'
+        )
+    return moments
+
+
+def _moments_by_name(crystal: Crystal, words: list[str]) -> list[RealArray]:
+    named = {name.lower(): _moment(value) for name, _, value in (word.partition('=') for word in words)}
     # The most specific name of an atom comes first.
     names = list(zip(crystal.site_labels or crystal.kinds, crystal.kinds, crystal.symbols, strict=True))
     known = sorted({name for atom in names for name in atom})
-    if unknown := named.keys() - {name.lower() for name in known}:
+    unknown = named.keys() - {name.lower() for name in known}
+    if unknown:
         raise InputError(
             f'--moments names {min(unknown).capitalize()}, which is not in the cell. Use {", ".join(known)}.'
         )
-    moments = [next((named[name.lower()] for name in atom if name.lower() in named), np.zeros(3)) for atom in names]
-    return replace(crystal, moments=np.array(moments), moments_per_electron=False)
+    return [next((named[name.lower()] for name in atom if name.lower() in named), np.zeros(3)) for atom in names]
 
 
 def _moment(text: str) -> RealArray:
@@ -48,7 +59,27 @@ def _moment(text: str) -> RealArray:
         values = np.array([])
     if len(values) not in (1, 3) or not np.isfinite(values).all():
         raise InputError(f'{text!r} is not a moment. Give a number in μB, or three as x,y,z.')
-    return values if len(values) == 3 else np.array([0, 0, values[0]])
+    return np.pad(values, (3 - len(values), 0))  # one number is along z
+
+
+def as_vectors(moments: ArrayLike) -> RealArray:
+    """Return moments with the shape (atom, 3). Those given as one number an atom lie along z."""
+    values = np.asarray(moments, dtype=float)
+    if values.ndim == 2:
+        return values
+    return np.outer(values, [0, 0, 1])
+
+
+def with_computed_moments(crystal: Crystal, moments: ArrayLike) -> Crystal:
+    """Set the moments in μB that a calculation ended with, without the noise that would break the symmetry."""
+    vectors = as_vectors(moments).copy()
+    vectors[np.linalg.norm(vectors, axis=1) < _NOISE] = 0
+    for atom, symbol in enumerate(crystal.symbols):
+        alike = (np.array(crystal.symbols) == symbol) & (np.linalg.norm(vectors - vectors[atom], axis=1) < _NOISE)
+        vectors[atom] = vectors[alike.argmax()]
+    if not vectors.any():
+        return crystal
+    return replace(crystal, moments=vectors, moments_per_electron=False)
 
 
 def along_common_axis(moments: RealArray) -> RealArray | None:
@@ -58,30 +89,41 @@ def along_common_axis(moments: RealArray) -> RealArray | None:
         return np.zeros(len(moments))
     axis = largest / np.linalg.norm(largest) * np.sign(largest[np.abs(largest).argmax()])
     sizes = moments @ axis
-    return sizes if np.allclose(np.outer(sizes, axis), moments, atol=10**-_DECIMALS) else None
+    if not np.allclose(np.outer(sizes, axis), moments, atol=10**-_DECIMALS):
+        return None
+    return sizes
 
 
 def split_kinds(crystal: Crystal) -> Crystal:
     """Give atoms with different moments different kinds, and every kind a name that pw.x takes."""
-    moments = np.zeros((len(crystal.kinds), 3)) if crystal.moments is None else crystal.moments.round(_DECIMALS) + 0.0
+    moments = np.zeros((len(crystal.kinds), 3))
+    if crystal.moments is not None:
+        moments += crystal.moments.round(_DECIMALS)
     keys = list(zip(crystal.kinds, crystal.symbols, map(tuple, moments), strict=True))
     distinct = list(dict.fromkeys(keys))
     old_names = [kind for kind, _, _ in distinct]
     names = {
-        key: key[0]
-        for key in distinct
-        if old_names.count(key[0]) == 1 and len(key[0]) <= _MAX_KIND_NAME and re.fullmatch(rf'{key[1]}[\dA-Z]*', key[0])
+        (kind, symbol, moment): kind
+        for kind, symbol, moment in distinct
+        if old_names.count(kind) == 1 and _suits_pw(kind, symbol)
     }
     renamed = [key for key in distinct if key not in names]
-    for key in renamed:
-        free = (key[1] + tag for tag in string.digits[1:] + '0' + string.ascii_uppercase)
-        if not (name := next((name for name in free if name not in names.values()), None)):
-            raise InputError(f'There are too many kinds of {key[1]} for pw.x. Give fewer distinct moments or tags.')
-        names[key] = name
     if not renamed:
         return crystal
-    kinds = [names[key] for key in keys]
-    members = (
-        f'{names[key]} (atom {", ".join(str(i + 1) for i in range(len(keys)) if keys[i] == key)})' for key in renamed
-    )
-    return crystal.noting(f'Named the kinds {", ".join(members)}.', kinds=kinds)
+    members = []
+    for key in renamed:
+        names[key] = _free_name(key[1], names.values())
+        atoms = ', '.join(str(number) for number, other in enumerate(keys, 1) if other == key)
+        members.append(f'{names[key]} (atom {atoms})')
+    return crystal.noting(f'Named the kinds {", ".join(members)}.', kinds=[names[key] for key in keys])
+
+
+def _suits_pw(kind: str, symbol: str) -> bool:
+    return len(kind) <= _MAX_KIND_NAME and bool(re.fullmatch(rf'{symbol}[\dA-Z]*', kind))
+
+
+def _free_name(symbol: str, taken: Collection[str]) -> str:
+    for tag in '1234567890' + string.ascii_uppercase:
+        if symbol + tag not in taken:
+            return symbol + tag
+    raise InputError(f'There are too many kinds of {symbol} for pw.x. Give fewer distinct moments or tags.')

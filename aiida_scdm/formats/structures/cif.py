@@ -1,112 +1,152 @@
-"""CIF files. ASE parses them; the sites are expanded here, since ASE hides shared sites and other settings."""
+"""The crystal in a CIF. The sites are expanded here, since ASE and pymatgen pass over shared sites and settings."""
 
-import io
-import re
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.crystal.crystal import Crystal, check_size, element_of
+from aiida_scdm.crystal.crystal import Crystal, check_size
+from aiida_scdm.crystal.elements import element_of, has_proportions, parse_formula, possible_elements
 from aiida_scdm.errors import InputError
-from aiida_scdm.formats.structures.space_group import Operations, cif_operations
+from aiida_scdm.formats.structures.cif_syntax import UNKNOWN, Block, cif_number, parse_cif
+from aiida_scdm.formats.structures.operations import FULL_SITE, ORDER_REMEDY, SAME_SITE, expand_sites, periodic_lengths
+from aiida_scdm.formats.structures.space_group import cif_operations, has_magnetic_operations
 
-_SAME_SITE = 0.05  # Å; images this close are one special position with rounded coordinates
-_FULL_SITE = 0.99
-_CELL = [f'_cell_{name}' for name in 'length_a length_b length_c angle_alpha angle_beta angle_gamma'.split()]  # noqa: SIM905
-_UNKNOWN = ('?', '.')
+_CELL = ('length_a', 'length_b', 'length_c', 'angle_alpha', 'angle_beta', 'angle_gamma')
+_MODULATION = r'_ssg_(operation|name|it_number)|^_atom_site_\w*_(fourier|special_func)|^_cell_wave_vector'
+_MOMENT_PREFIXES = ('_atom_site_moment', '_magnetic_atom_site_moment')
+
+_Formula = list[tuple[str, float]]
 
 
 def read_cif(text: str) -> Crystal:
-    from ase.geometry import cellpar_to_cell
-
-    tags = _structure_block(text)
-    if missing := [name for name in _CELL if tags.get(name, ['?'])[0] in _UNKNOWN]:
-        raise InputError(f'It gives no {missing[0]}. Add the whole cell.')
-    cell = cellpar_to_cell([float(tags[name][0]) for name in _CELL])
-    if '_atom_site_fract_x' in tags:
-        sites = np.array([tags[f'_atom_site_fract_{axis}'] for axis in 'xyz'], dtype=float).T
-    else:
-        sites = np.array([tags[f'_atom_site_cartn_{axis}'] for axis in 'xyz'], dtype=float).T @ np.linalg.inv(cell)
-    check_size(len(sites))
-    labels = [str(label) for label in tags.get('_atom_site_label') or tags['_atom_site_type_symbol']]
-    symbols = [element_of(str(name)) for name in tags.get('_atom_site_type_symbol', labels)]
-    _refuse_disorder(labels, symbols, sites, tags.get('_atom_site_occupancy', [1] * len(sites)), cell)
-
-    moments = _site_moments(tags, labels, cell)
-    settings = {
-        name: _expand(cell, sites, symbols, labels, moments, operations)
-        for name, operations in cif_operations(tags, cell).items()
-    }
-    # In the wrong setting, the special positions become more general ones.
-    best, *others = sorted(settings, key=lambda name: len(settings[name].symbols))
-    if others and len(settings[others[0]].symbols) == len(settings[best].symbols):
-        raise InputError(f'Its space group may be {best} or {others[0]}. Name the setting, or list the operations.')
-    crystal = settings[best]
-    if others:
-        crystal = crystal.noting(f'The file names no setting. {best} is used, which gives {crystal.formula}.')
-    return crystal if moments.any() else replace(crystal, moments=None)
-
-
-def _structure_block(text: str) -> dict[str, list[Any]]:
-    """Return the tags of the one block with atoms, each as a list and with `_` for the dot of newer names."""
-    from ase.io.cif import parse_cif
-
-    lines = [re.sub(r"""^([^'";#]*)\s#.*""", r'\1', line).strip() for line in text.split('\n')]
-    start = next((index for index, line in enumerate(lines) if line.lower().startswith('data_')), 0)
-    blocks = [
-        {name.replace('.', '_'): value if isinstance(value, list) else [value] for name, value in block.items()}
-        for block in parse_cif(io.StringIO('\n'.join(['data_', *lines[start:]])))
-    ]
-    blocks = [tags for tags in blocks if '_atom_site_fract_x' in tags or '_atom_site_cartn_x' in tags]
+    """Return the whole cell, with a along x and b in the xy plane."""
+    blocks = [block for block in parse_cif(text) if block.tags_like('^_atom_site_(fract|cartn)_x$')]
     if len(blocks) != 1:
         raise InputError(f'It holds {len(blocks)} blocks with atomic positions. Give a file with one.')
-    return blocks[0]
+    block = blocks[0]
+    if block.value('_cell_modulation_dimension') not in ('', '0') or block.tags_like(_MODULATION):
+        raise InputError('It is a modulated structure, which has no finite cell. Give a commensurate supercell.')
+    stated = ' '.join(block.values.get('_chemical_formula_sum', []))
+    formula = parse_formula(stated) or []
+    crystal = _expand(block, _with_moments(_sites(block, formula), block), formula)
+    if formula and not has_proportions(crystal.symbols, formula):
+        return crystal.noting(
+            f'The atoms make {crystal.formula}, but the file gives the formula {stated}. Check that no atom, such as '
+            'hydrogen, is missing.'
+        )
+    if any(count not in ('0', *UNKNOWN) for count in block.column('_atom_site_attached_hydrogens')):
+        return crystal.noting('The file has hydrogen atoms without positions, which are left out.')
+    return crystal
 
 
-def _refuse_disorder(
-    labels: list[str], symbols: list[str], sites: RealArray, occupancies: list[Any], cell: RealArray
-) -> None:
-    for index, (site, occupancy) in enumerate(zip(sites, occupancies, strict=True)):
-        sharing = np.flatnonzero(_distances(sites - site, cell) < _SAME_SITE)
-        where = f'The site {labels[index]} at ({", ".join(f"{value:g}" for value in site)})'
-        remedy = 'pw.x needs one whole atom on each site. Give an ordered cell.'
-        if len({symbols[other] for other in sharing}) > 1:
-            raise InputError(f'{where} is shared by {" and ".join(labels[other] for other in sharing)}. {remedy}')
-        if occupancy not in _UNKNOWN and float(occupancy) < _FULL_SITE:
-            raise InputError(f'{where} is partly filled (occupancy {occupancy}). {remedy}')
+def _sites(block: Block, formula: _Formula) -> Crystal:
+    """Return the sites as they are listed."""
+    cell = _cell(block)
+    labels = block.column('_atom_site_label', '_atom_site_type_symbol')
+    if not labels:
+        raise InputError('Its sites have no names. Add _atom_site_type_symbol.')
+    check_size(len(labels))
+    types = block.column('_atom_site_type_symbol') or labels
+    flags = block.column('_atom_site_calc_flag') or ['d'] * len(labels)
+    occupancies = block.column('_atom_site_occupancy') or ['1'] * len(labels)
+    frame = 'fract' if '_atom_site_fract_x' in block.values else 'cartn'
+    coordinates = list(zip(*(block.column(f'_atom_site_{frame}_{axis}') for axis in 'xyz'), strict=True))
+
+    notes = []
+    kept = [index for index, flag in enumerate(flags) if flag.lower() != 'dum']
+    if len(kept) < len(labels):
+        dummies = [label for index, label in enumerate(labels) if index not in kept]
+        notes.append(f'The sites {", ".join(dummies)} are dummies without a position, and are left out.')
+    positions = np.array([[cif_number(word) for word in coordinates[index]] for index in kept])
+    if frame == 'fract':
+        positions = positions @ cell
+    else:
+        notes.append('The positions are Cartesian. They are taken with a along x, and b in the xy plane.')
+    names = [labels[index] if types[index] in UNKNOWN else types[index] for index in kept]
+    symbols, doubts = _elements(names, formula)
+    sites = Crystal(cell, positions, symbols, symbols, [labels[index] for index in kept], notes=(*notes, *doubts))
+    _refuse_disorder(sites, [occupancies[index] for index in kept])
+    return sites
 
 
-def _site_moments(tags: Mapping[str, list[Any]], labels: list[str], cell: RealArray) -> RealArray:
-    """Return a magnetic CIF's moments in units of the lattice vectors. The file has them along unit vectors."""
-    columns = [tags.get(f'_atom_site_moment_{name}', []) for name in ('label', *(f'crystalaxis_{x}' for x in 'xyz'))]
-    given = {str(label): moment for label, *moment in zip(*columns, strict=True)}
-    return np.array([given.get(label, [0, 0, 0]) for label in labels], dtype=float) / np.linalg.norm(cell, axis=1)
+def _cell(block: Block) -> RealArray:
+    from ase.geometry import cellpar_to_cell
+
+    for name in _CELL:
+        if not block.value(f'_cell_{name}'):
+            raise InputError(f'It gives no _cell_{name}. Add the whole cell.')
+    return cellpar_to_cell([cif_number(block.value(f'_cell_{name}')) for name in _CELL])
 
 
-def _expand(
-    cell: RealArray, sites: RealArray, symbols: list[str], labels: list[str], moments: RealArray, operations: Operations
-) -> Crystal:
-    rotations, translations, time_reversals = operations
-    axial = rotations * (np.linalg.det(rotations) * time_reversals)[:, None, None]
-    owners: list[int] = []
-    positions, turned = np.empty((0, 3)), []
-    for index, site in enumerate(sites):
-        images = rotations @ site + translations
-        for image, moment in zip(images, axial @ moments[index], strict=True):
-            # Some files list equivalent atoms as well as the operations.
-            taken = np.flatnonzero(_distances(positions - image, cell) < _SAME_SITE)
-            if not any(symbols[owners[atom]] == symbols[index] for atom in taken):
-                offsets = (images - image + 0.5) % 1 - 0.5
-                exact = image + offsets[_distances(offsets, cell) < _SAME_SITE].mean(axis=0)
-                positions = np.vstack([positions, exact.round(12) % 1])
-                owners.append(index)
-                turned.append(moment)
-    elements = [symbols[owner] for owner in owners]
-    return Crystal(cell, positions @ cell, elements, elements, [labels[i] for i in owners], np.array(turned) @ cell)
+def _elements(names: list[str], formula: _Formula) -> tuple[list[str], list[str]]:
+    """Return each site's element, and notes on names such as `HO1` that the formula does not settle."""
+    in_formula = {symbol for symbol, _ in formula}
+    symbols = []
+    doubts = {}
+    for name in names:
+        starts = [start for start in dict.fromkeys([name[:2].capitalize(), name[:1]]) if start in in_formula]
+        possible = possible_elements(name) or starts or [element_of(name)]
+        possible = [symbol for symbol in possible if symbol in in_formula] or possible
+        symbols.append(possible[0])
+        if len(possible) > 1:
+            doubts[possible[0]] = f'The site {name} is taken as {possible[0]}, though it may be {possible[1]}.'
+    return symbols, list(doubts.values())
 
 
-def _distances(differences: RealArray, cell: RealArray) -> RealArray:
-    return np.linalg.norm((differences - np.rint(differences)) @ cell, axis=1)
+def _refuse_disorder(sites: Crystal, occupancies: list[str]) -> None:
+    labels = sites.site_labels or sites.kinds
+    fractional = (sites.positions @ np.linalg.inv(sites.cell)).round(9) + 0.0
+    for label, site, occupancy in zip(labels, fractional, occupancies, strict=True):
+        sharing = np.flatnonzero(periodic_lengths(fractional - site, sites.cell) < SAME_SITE)
+        where = f'The site {label} at ({", ".join(f"{value:g}" for value in site)})'
+        if len({sites.symbols[other] for other in sharing}) > 1:
+            raise InputError(f'{where} is shared by {" and ".join(labels[other] for other in sharing)}. {ORDER_REMEDY}')
+        if occupancy not in UNKNOWN and cif_number(occupancy) < FULL_SITE:
+            raise InputError(f'{where} is partly filled (occupancy {occupancy}). {ORDER_REMEDY}')
+
+
+def _with_moments(sites: Crystal, block: Block) -> Crystal:
+    def column(name: str) -> list[str]:
+        return block.column(*(f'{prefix}_{name}' for prefix in _MOMENT_PREFIXES))
+
+    def numbers(*names: str) -> RealArray:
+        return np.array([[cif_number(word) for word in column(name)] for name in names]).T
+
+    if not column('label'):
+        return sites
+    labels = sites.site_labels or sites.kinds
+    unknown = set(column('label')) - set(labels)
+    if unknown:
+        raise InputError(f'It gives a moment for {min(unknown)}, which is not among its sites. Correct the label.')
+    if column('crystalaxis_x'):  # in μB along the unit vectors of the axes
+        axes = sites.cell / np.linalg.norm(sites.cell, axis=1)[:, None]
+        vectors = numbers('crystalaxis_x', 'crystalaxis_y', 'crystalaxis_z') @ axes
+    elif column('cartn_x'):
+        vectors = numbers('cartn_x', 'cartn_y', 'cartn_z')
+    else:
+        return sites.noting('The moments are given neither along the axes nor as Cartesian ones. Pass --moments.')
+    if not vectors.any():
+        return sites
+    given = dict(zip(column('label'), vectors, strict=True))
+    return replace(sites, moments=np.array([given.get(label, np.zeros(3)) for label in labels]))
+
+
+def _expand(block: Block, sites: Crystal, formula: _Formula) -> Crystal:
+    settings, notes = cif_operations(block, sites.cell)
+    sites = replace(sites, notes=(*sites.notes, *notes))
+    crystals = {name: expand_sites(sites, operations) for name, operations in settings.items()}
+
+    def rank(name: str) -> tuple[bool, int]:
+        # In the wrong setting, the special positions become more general ones.
+        return not has_proportions(crystals[name].symbols, formula), len(crystals[name].symbols)
+
+    best, *others = sorted(crystals, key=rank)
+    if others and rank(others[0]) == rank(best):
+        raise InputError(f'Its space group may be {best} or {others[0]}. Name the setting, or list the operations.')
+    crystal = crystals[best]
+    if others:
+        crystal = crystal.noting(f'The file names no setting. {best} is used, which gives {crystal.formula}.')
+    if sites.moments is not None and len(settings[best].rotations) > 1 and not has_magnetic_operations(block):
+        return crystal.noting('The file has moments and no magnetic operations. None is taken to reverse time.')
+    return crystal

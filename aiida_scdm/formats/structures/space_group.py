@@ -1,85 +1,107 @@
 """The symmetry operations of a CIF: those that it lists, or those of the space group that it names."""
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import spglib
 
-from aiida_scdm.arrays import IntArray, RealArray
+from aiida_scdm.arrays import RealArray
 from aiida_scdm.errors import InputError
+from aiida_scdm.formats.structures.cif_syntax import Block
+from aiida_scdm.formats.structures.operations import Operations
 
-Operations = tuple[IntArray, RealArray, IntArray]  # rotations, translations, and −1 where time is reversed
+_NUM_SETTINGS = 530  # of the 230 space groups, in spglib's table
+_MONOCLINIC = range(3, 16)
+_FIRST_CUBIC_WITH_BAR = 200
+_ICSD_ORIGINS = {'1': 's', '2': 'z'}
+_MAGNETIC = '_space_group_symop_magn_operation_xyz'
+_OLD_MAGNETIC = '_magnetic_space_group_symop_operation_xyz'
+_PLAIN = ('_space_group_symop_operation_xyz', '_symmetry_equiv_pos_as_xyz')
+_HALL = ('_space_group_name_hall', '_symmetry_space_group_name_hall')
+_SYMBOL = ('_space_group_name_h-m_alt', '_symmetry_space_group_name_h-m', '_space_group_name_h-m_full')
+_NUMBER = ('_space_group_it_number', '_symmetry_int_tables_number')
+_CHOICE = ('_space_group_it_coordinate_system_code', '_symmetry_space_group_setting')
 
-_NUM_SETTINGS = 530
-_MAX_OPERATIONS = 1600
-_SUFFIXES = {'s': '1', 'z': '2'}  # the ICSD's names for the origin choices
 
-
-def cif_operations(tags: Mapping[str, list[Any]], cell: RealArray) -> dict[str, Operations]:
-    """Return the operations of each setting that the file may mean, by its name."""
-
-    def given(*names: str) -> list[str]:
-        return next(
-            ([str(value) for value in tags[name]] for name in names if tags.get(name, ['?'])[0] not in ('?', '.')), []
-        )
-
-    if listed := given(
-        '_space_group_symop_magn_operation_xyz', '_space_group_symop_operation_xyz', '_symmetry_equiv_pos_as_xyz'
-    ):
-        operations = _parse(listed, given('_space_group_symop_magn_centering_xyz') or ['x,y,z'])
-        if not _fits(operations[0], cell):
+def cif_operations(block: Block, cell: RealArray) -> tuple[dict[str, Operations], list[str]]:
+    """Return the operations of each setting that the file may mean, by its name, and notes on what was assumed."""
+    listed = _listed_operations(block)
+    if listed is not None:
+        if not listed.fit(cell):
             raise InputError('Its symmetry operations do not fit its cell. Check both.')
-        return {'listed': operations}
-    hall = given('_space_group_name_hall', '_symmetry_space_group_name_hall')
-    symbol = given('_space_group_name_h-m_alt', '_symmetry_space_group_name_h-m')
-    number = given('_space_group_it_number', '_symmetry_int_tables_number')
-    choice = given('_space_group_it_coordinate_system_code', '_symmetry_space_group_setting')
+        return {'listed': listed}, _notes_on_list(block, listed)
+    name = block.value(*_SYMBOL, *_HALL, *_NUMBER)
+    unread = block.tags_like('symop|equiv_pos|space_group_magn|magnetic_space_group')
+    if not name and not unread:
+        unread = block.tags_like('^_(symmetry_)?space_group')
+    if unread:
+        raise InputError(f'Its symmetry is given as {unread[0]}, which cannot be read. List the operations as x,y,z.')
+    if not name:
+        note = 'The file gives no symmetry, so its sites are taken as all the atoms of the cell.'
+        return {'P 1': Operations.parse(['x,y,z'])}, [note]
+
+    settings = {_setting_name(group): _from_database(group) for group in _named_groups(block)}
+    settings = {setting: operations for setting, operations in settings.items() if operations.fit(cell)}
+    if not settings:
+        raise InputError(f'The space group {name!r} is unknown or does not fit the cell. List the operations in it.')
+    if name.isdecimal() and name != '1':
+        return settings, [f'The file gives only the number of its space group. The standard axes of {name} are used.']
+    return settings, []
+
+
+def _listed_operations(block: Block) -> Operations | None:
+    if block.column(_MAGNETIC):
+        centrings = block.column('_space_group_symop_magn_centering_xyz') or ['x,y,z']
+        return Operations.parse(block.column(_MAGNETIC)).followed_by(Operations.parse(centrings))
+    if block.column(_OLD_MAGNETIC):
+        signs = block.column('_magnetic_space_group_symop_operation_timereversal')
+        return Operations.parse([','.join(parts) for parts in zip(block.column(_OLD_MAGNETIC), signs, strict=True)])
+    if block.column(*_PLAIN):
+        return Operations.parse(block.column(*_PLAIN))
+    return None
+
+
+def has_magnetic_operations(block: Block) -> bool:
+    """Return whether the file says how its operations act on moments."""
+    return bool(block.column(_MAGNETIC, _OLD_MAGNETIC))
+
+
+def _notes_on_list(block: Block, listed: Operations) -> list[str]:
+    name = block.value(*_SYMBOL, *_HALL, *_NUMBER)
+    if has_magnetic_operations(block) or not name:
+        return []
+    named = [_from_database(group) for group in _named_groups(block)[:1]]
+    if named and len(np.unique(listed.rotations, axis=0)) < len(np.unique(named[0].rotations, axis=0)):
+        return [f'The file lists fewer operations than its space group {name} has. Only the listed ones are used.']
+    return []
+
+
+def _named_groups(block: Block) -> list[Any]:
+    """Return spglib's settings that agree with the Hall symbol, else with the usual symbol, else with the number."""
     groups: list[Any] = [spglib.get_spacegroup_type(index + 1) for index in range(_NUM_SETTINGS)]
-    if by_hall := [
-        group for group in groups if [group.hall_symbol.lower().split()] == [x.lower().split() for x in hall]
-    ]:
-        groups = by_hall[:1]
-    elif symbol:
-        name = _plain(symbol[0].replace('(origin choice', ':').rstrip(')'))
+    hall = block.value(*_HALL).lower().split()
+    by_hall = [group for group in groups if group.hall_symbol.lower().split() == hall]
+    if by_hall:
+        return by_hall[:1]
+    symbol = block.value(*_SYMBOL)
+    if symbol:
+        name = _plain(symbol.replace('(origin choice', ':'))
         groups = [group for group in groups if name in _names(group)]
     else:
-        groups = [group for group in groups if group.number == int(number[0] if number else 1)]
-        groups = [group for group in groups if group.international == groups[0].international and (number or not hall)]
-    groups = [group for group in groups if [group.choice[:1].lower()] == [x.lower() for x in choice]] or groups
-    settings = {}
-    for group in groups:
-        database: Any = spglib.get_symmetry_from_database(group.hall_number)
-        if _fits(database['rotations'], cell):
-            name = f'{group.international.rpartition("= ")[2]} :{group.choice}'
-            settings[name] = (database['rotations'], database['translations'], np.ones(len(database['rotations']), int))
-    if not settings:
-        raise InputError(
-            f'The space group {(symbol or hall or number)[0]!r} is unknown or does not fit the cell. '
-            'List the operations in the file.'
-        )
-    return settings
+        groups = [group for group in groups if str(group.number) == block.value(*_NUMBER)]
+        groups = [group for group in groups if group.international == groups[0].international]
+    choice = block.value(*_CHOICE).lower()
+    return [group for group in groups if choice and group.choice[:1].lower() == choice] or groups
 
 
-def _parse(operations: list[str], centrings: list[str]) -> Operations:
-    from ase.spacegroup.spacegroup import parse_sitesym
-
-    if len(operations) * len(centrings) > _MAX_OPERATIONS:
-        raise InputError(f'It lists more than {_MAX_OPERATIONS} symmetry operations. Give a smaller cell.')
-    parts = [operation.split(',') for operation in operations + centrings]
-    rotations, translations = parse_sitesym([','.join(part[:3]) for part in parts])
-    signs = np.array([int(part[3]) if len(part) > 3 else 1 for part in parts])
-    first, second = np.indices((len(operations), len(centrings))).reshape(2, -1)
-    second += len(operations)
-    return rotations[first], translations[first] + translations[second], signs[first] * signs[second]
+def _from_database(group: Any) -> Operations:
+    found: Any = spglib.get_symmetry_from_database(group.hall_number)
+    return Operations(found['rotations'], found['translations'], np.ones(len(found['rotations'])))
 
 
-def _fits(rotations: IntArray, cell: RealArray) -> bool:
-    metric, lengths = cell @ cell.T, np.linalg.norm(cell, axis=1)
-    return bool(
-        (np.abs(rotations.swapaxes(1, 2) @ metric @ rotations - metric) < 2e-3 * np.outer(lengths, lengths)).all()
-    )
+def _setting_name(group: Any) -> str:
+    return f'{group.international.rpartition("= ")[2]} :{group.choice}'
 
 
 def _plain(symbol: str) -> str:
@@ -90,12 +112,12 @@ def _names(group: Any) -> set[str]:
     """Return the ways to write one setting: short, full, with the setting after it, and in older notation."""
     symbol = group.international.rpartition('= ')[2]
     names = {symbol, group.international_full}
-    if 3 <= group.number <= 15:
+    if group.number in _MONOCLINIC:
         names.add(symbol.replace(' 1', ''))
-    if group.number >= 200:
+    if group.number >= _FIRST_CUBIC_WITH_BAR:
         names.add(symbol.replace('-', ''))
     if ' e' in symbol:  # the double glide was a or b before 2002
         names.update(symbol.replace(' e', glide) for glide in 'ab')
     choice = group.choice[:1].lower()
-    endings = ['', choice, *(old for old, new in _SUFFIXES.items() if new == choice)]
+    endings = ['', choice, _ICSD_ORIGINS.get(choice, '')]
     return {_plain(name) + ending for name in names for ending in endings}
