@@ -10,17 +10,20 @@ from aiida_scdm.bloch.pseudo import Pseudo, Shell
 from aiida_scdm.bloch.pseudo_atom import solve_orbitals
 from aiida_scdm.bloch.unfolding import Star, Unfolding
 
+_NULL_NORM = 1e-10  # relative to the largest eigenvalue of the orbitals' overlaps
+
 
 def scalar_orbitals(pseudo: Pseudo) -> list[Shell]:
     """Return the atom's orbitals, with the two j of a relativistic shell averaged."""
     if not pseudo.orbitals:
         return solve_orbitals(pseudo)
-    lower = [shell for shell in pseudo.orbitals if shell.total_momentum and shell.total_momentum < shell.degree]
+    lower = [shell for shell in pseudo.orbitals if _has_lower_j(shell)]
     shells = []
     for shell in pseudo.orbitals:
-        if shell.total_momentum and shell.total_momentum < shell.degree:
+        if _has_lower_j(shell):
             continue
-        values, degree = shell.values, shell.degree
+        degree = shell.degree
+        values = shell.values
         partner = next((index for index, other in enumerate(lower) if other.degree == degree), None)
         if partner is not None:
             other = lower.pop(partner).values
@@ -29,7 +32,12 @@ def scalar_orbitals(pseudo: Pseudo) -> list[Shell]:
     return shells
 
 
+def _has_lower_j(shell: Shell) -> bool:
+    return bool(shell.total_momentum and shell.total_momentum < shell.degree)
+
+
 def atomic_orbitals(crystal: PseudoCrystal) -> AtomicFunctions:
+    """Return the scalar orbitals of every atom in the crystal."""
     return AtomicFunctions(crystal, [scalar_orbitals(pseudo) for pseudo in crystal.pseudos])
 
 
@@ -46,7 +54,9 @@ def project(states: PlaneWaves, orbitals: AtomicFunctions, augmentation: Augment
         projections = projections + augmentation.overlap(on_projectors, augmentation.project(states), np.zeros(3))
     norms, vectors = np.linalg.eigh(metric)
     # In a dense crystal the orbitals can be linearly dependent; the null combinations carry no weight.
-    scale = np.where(norms > 1e-10 * norms.max(), 1 / np.sqrt(np.abs(norms) + 1e-300), 0)
+    independent = norms > _NULL_NORM * norms.max()
+    scale = np.zeros_like(norms)
+    scale[independent] = 1 / np.sqrt(norms[independent])
     return ((vectors * scale) @ dagger(vectors) @ projections).T.reshape(num_bands, num_spinor, -1)
 
 

@@ -10,6 +10,7 @@ from aiida_scdm.errors import InputError
 ELEMENTS = frozenset(chemical_symbols[1:])
 _BY_NAME = dict(zip(atomic_names[1:], chemical_symbols[1:], strict=True)) | {'D': 'H', 'Wat': 'O'}  # heavy H; water
 _TAG = re.compile(r'[a-z]?|up|dn|dw|down')  # the small letters that may follow a symbol
+_ROUNDING = 0.02  # relative, of a formula's counts: a third is written as 0.33
 _FORMULA_PART = re.compile(r'([A-Z][a-z]?)(\d*\.?\d*)')
 
 
@@ -65,4 +66,4 @@ def has_proportions(symbols: list[str], formula: list[tuple[str, float]]) -> boo
     if counts.keys() != wanted.keys():
         return False
     multiples = [counts[symbol] / count for symbol, count in wanted.items()]
-    return max(multiples) < 1.02 * min(multiples)  # thirds are written as 0.33
+    return max(multiples) < (1 + _ROUNDING) * min(multiples)

@@ -8,11 +8,12 @@ import numpy as np
 from aiida_scdm.arrays import IntArray, Mesh, RealArray
 from aiida_scdm.errors import InputError
 
-ON_MESH_TOLERANCE = 1e-4
+ON_MESH_TOLERANCE = 1e-4  # fractional; files give k-points with five decimals or more
 MAX_MESH_POINTS = 200_000
 
 
 def check_mesh(mesh: Sequence[int]) -> None:
+    """Refuse a mesh that is empty, or too large to compute."""
     if len(mesh) != 3 or min(mesh) < 1 or math.prod(mesh) > MAX_MESH_POINTS:
         raise InputError(
             f'The mesh would be {"×".join(map(str, mesh))}. Give three positive numbers, or a wider spacing, for '

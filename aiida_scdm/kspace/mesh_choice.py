@@ -5,13 +5,14 @@ import itertools
 import numpy as np
 
 from aiida_scdm.arrays import BoolArray, IntArray, Mesh, RealArray
-from aiida_scdm.crystal.lattice import reduction_matrix
+from aiida_scdm.crystal.lattice import normals_to, reduction_matrix
 from aiida_scdm.crystal.vacuum import vacuum_axes
 from aiida_scdm.kspace.mesh import check_mesh, mesh_addresses, reciprocal_cell
 
-_METRIC_TOLERANCE = 1e-4
+_METRIC_TOLERANCE = 1e-4  # relative; cells are given with four decimals or more
 _ROUNDING = 1e-4  # of |b|/spacing, so that noise in a cell does not add a k-point
-_MILD_INFLATION = 1.3
+_MILD_INFLATION = 1.3  # the plain mesh is kept if it has at most this many times the ideal number of points
+_MOST_DIVISIONS = 1e9  # keeps the count for an absurd spacing an integer, until it is refused
 
 
 def choose_mesh(cell: RealArray, positions: RealArray, spacing: float) -> Mesh:
@@ -24,7 +25,8 @@ def choose_mesh(cell: RealArray, positions: RealArray, spacing: float) -> Mesh:
     reciprocal = reciprocal_cell(_without_vacuum(np.asarray(cell, dtype=float), vacuum, spacing))
     transform = reduction_matrix(reciprocal)
     rotations = _inverse(transform) @ _lattice_rotations(transform @ reciprocal) @ transform
-    ideal, plain = _divisions(transform @ reciprocal, spacing), _divisions(reciprocal, spacing)
+    ideal = _divisions(transform @ reciprocal, spacing)
+    plain = _divisions(reciprocal, spacing)
     check_mesh(_as_mesh(ideal))
 
     def is_symmetric(meshes: IntArray) -> BoolArray:  # every rotation takes each step b_i/N_i to a point of the mesh
@@ -51,17 +53,18 @@ def choose_mesh(cell: RealArray, positions: RealArray, spacing: float) -> Mesh:
 
 def _without_vacuum(cell: RealArray, vacuum: BoolArray, spacing: float) -> RealArray:
     """Turn the vectors across vacuum into normals, of unrelated lengths and so long that one k-point is enough."""
-    periodic = cell[~vacuum]
-    normals = np.linalg.svd(np.vstack([periodic, np.zeros(3)]))[2][len(periodic) :]
+    normals = normals_to(cell[~vacuum])
+    long_enough = 2 * np.pi / spacing + np.abs(cell).sum()
     result = cell.copy()
-    result[vacuum] = normals * (2 * np.pi / spacing + np.abs(cell).sum()) * (2 + np.arange(len(normals)))[:, None]
+    result[vacuum] = normals * long_enough * (2 + np.arange(len(normals)))[:, None]
     return result
 
 
 def _lattice_rotations(basis: RealArray) -> IntArray:
     """Return the integer matrices W for which W @ basis is the reduced `basis`, turned or mirrored."""
     vectors = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
-    metric, lengths = basis @ basis.T, np.linalg.norm(basis, axis=1)
+    metric = basis @ basis.T
+    lengths = np.linalg.norm(basis, axis=1)
     same_length = np.abs(np.linalg.norm(vectors @ basis, axis=1) / lengths[:, None] - 1) < _METRIC_TOLERANCE
     matrices = np.array(list(itertools.product(*(vectors[row] for row in same_length))))
     errors = (matrices @ metric @ matrices.swapaxes(1, 2) - metric) / np.outer(lengths, lengths)
@@ -69,7 +72,7 @@ def _lattice_rotations(basis: RealArray) -> IntArray:
 
 
 def _divisions(vectors: RealArray, spacing: float) -> IntArray:
-    return np.ceil(np.linalg.norm(vectors, axis=1) / spacing - _ROUNDING).clip(1, 1e9).astype(int)
+    return np.ceil(np.linalg.norm(vectors, axis=1) / spacing - _ROUNDING).clip(1, _MOST_DIVISIONS).astype(int)
 
 
 def _inverse(unimodular: IntArray) -> IntArray:

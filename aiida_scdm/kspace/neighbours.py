@@ -12,6 +12,8 @@ from aiida_scdm.kspace.mesh import mesh_indices, mesh_kpoints, reciprocal_cell
 
 # A vector that adds less than this to the sum is there only because the cell was rounded.
 _NEGLIGIBLE = 1e-4
+_SAME_LENGTH = 1e-6  # 1/Å, as in Wannier90's shells
+_ROUNDING = 1e-9  # relative; a right angle must not count as acute
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,8 @@ def link_neighbours(
     cell: RealArray, mesh: Mesh, steps: IntArray, weights: RealArray, kpoints: RealArray | None = None
 ) -> Neighbours:
     """Return the neighbours that lie the integer `steps` away on the mesh."""
-    kpoints = mesh_kpoints(mesh) if kpoints is None else kpoints
+    if kpoints is None:
+        kpoints = mesh_kpoints(mesh)
     fractions = steps / np.array(mesh)
     targets = kpoints[:, None] + fractions
     indices = mesh_order(kpoints, mesh)[mesh_indices(targets - kpoints[0], mesh)]
@@ -57,7 +60,7 @@ def weigh_steps(cell: RealArray, mesh: Mesh, steps: IntArray) -> RealArray | Non
     vectors = steps / np.array(mesh) @ reciprocal_cell(cell)
     lengths = np.linalg.norm(vectors, axis=1)
     products = (vectors[:, :, None] * vectors[:, None]).reshape(-1, 9).T
-    shells = np.unique(np.abs(lengths[:, None] - lengths) < 1e-6, axis=1)
+    shells = np.unique(np.abs(lengths[:, None] - lengths) < _SAME_LENGTH, axis=1)
     for groups in (shells, np.eye(len(steps))):
         weights = groups @ np.linalg.lstsq(products @ groups, np.eye(3).ravel(), rcond=1e-7)[0]
         if np.abs(products @ weights - np.eye(3).ravel()).max() < 3 * _NEGLIGIBLE:
@@ -90,7 +93,7 @@ def _selling_steps(supercell: RealArray) -> tuple[IntArray, RealArray]:
         vectors = superbase @ supercell
         lengths = np.linalg.norm(vectors, axis=1)
         products = np.array([vectors[i] @ vectors[j] for i, j in pairs])
-        if products.max() <= 1e-9 * lengths.min() ** 2:
+        if products.max() <= _ROUNDING * lengths.min() ** 2:
             break
         acute = pairs[products.argmax()]
         superbase[[index for index in range(4) if index not in acute]] += superbase[acute[0]]
@@ -98,7 +101,9 @@ def _selling_steps(supercell: RealArray) -> tuple[IntArray, RealArray]:
     steps = np.array([np.cross(superbase[i], superbase[j]) for i, j in reversed(pairs)])
     weights = -products / (8 * np.pi**2)
     needed = 2 * weights * ((steps @ reciprocal_cell(supercell)) ** 2).sum(axis=1) > _NEGLIGIBLE
-    steps, weights = steps[needed], weights[needed]
-    steps *= np.sign(steps[np.arange(len(steps)), (steps != 0).argmax(axis=1)])[:, None]
+    steps = steps[needed]
+    weights = weights[needed]
+    first_nonzero = steps[np.arange(len(steps)), (steps != 0).argmax(axis=1)]
+    steps *= np.sign(first_nonzero)[:, None]
     order = np.lexsort(-steps.T[::-1])
     return steps[order], weights[order]
