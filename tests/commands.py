@@ -53,13 +53,16 @@ class Installation:
             if own.info['name'] == name and Path(own.info['cwd'] or '/').is_relative_to(self.folder)
         ]
 
-    def wrap_pw(self, script):
-        """Put a shell script in the place of pw.x. In it, {pw} is the real program and {folder} this installation."""
+    def hold_pw(self, calculation):
+        """Have pw.x make the file `held` and then sleep, in place of this calculation. None lets it run."""
         wrapper = self.folder / 'bin' / 'pw.x'
-        wrapper.parent.mkdir()
-        wrapper.write_text(script.format(pw=shutil.which('pw.x'), folder=self.folder))
-        wrapper.chmod(0o755)
-        self.environment['PATH'] = f'{wrapper.parent}{os.pathsep}{self.environment["PATH"]}'
+        if not wrapper.exists():
+            wrapper.parent.mkdir()
+            held = f'if grep -qf {self.folder}/hold aiida.in; then touch {self.folder}/held; sleep 600; fi'
+            wrapper.write_text(f'#!/bin/sh\n{held}\nexec {shutil.which("pw.x")} "$@"\n')
+            wrapper.chmod(0o755)
+            self.environment['PATH'] = f'{wrapper.parent}{os.pathsep}{self.environment["PATH"]}'
+        (self.folder / 'hold').write_text(f"calculation = '{calculation}'\n")
 
     def stop_daemon(self):
         subprocess.run(

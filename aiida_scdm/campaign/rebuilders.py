@@ -48,7 +48,7 @@ class Rebuilders:
         self._campaign = campaign
         self._mesh = mesh_node(change.mesh) if change.mesh else None
         self._kpoints = kpoints_node(change.kpoints) if change.kpoints else None
-        self._named_u = None if change.hubbard is None else parse_hubbard(change.hubbard)
+        self._named_u = parse_hubbard(change.hubbard)
         self._pseudos: dict[str, Pseudos] = {}  # by the stringency of their cutoffs
         self._pw_versions: dict[str, tuple[int, ...]] = {}  # by the code's UUID
 

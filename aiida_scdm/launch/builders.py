@@ -51,17 +51,20 @@ class Builders:
     def __init__(self, recipe: Recipe, campaign: bool = False) -> None:
         self._recipe = recipe
         self._campaign = campaign
-        self._workchain = cast(Any, WorkflowFactory('scdm.ht_bands' if recipe.ht_only else 'scdm.wannierize'))
+        entry_point = 'scdm.ht_bands' if recipe.ht_only else 'scdm.wannierize'
+        self._workchain = cast(Any, WorkflowFactory(entry_point))
         protocol = self._workchain.get_protocol_inputs(recipe.protocol)
         self.settings = Settings.from_dict({**protocol['parameters'], **recipe.parameters()})
         self.settings.refuse_idle(recipe.chosen_settings(), recipe.ht_only)
-        self._named_u = None if recipe.hubbard is None else parse_hubbard(recipe.hubbard)
+        self._named_u = parse_hubbard(recipe.hubbard)
         self._kpoints = kpoints_node(recipe.kpoints) if recipe.kpoints else None
         self._mesh = mesh_node(recipe.mesh) if recipe.mesh else None
         self.codes = recipe_codes(recipe, needed_roles(self.settings))
         local_cores = 1 if campaign else None  # with many crystals, a core for each wastes least
         self.options = recipe_options(recipe, self.codes['pw'], local_cores)
-        family = protocol['spin_orbit_pseudo_family' if recipe.spin == 'spin-orbit' else 'pseudo_family']
+        family = protocol['pseudo_family']
+        if recipe.spin == 'spin-orbit':
+            family = protocol['spin_orbit_pseudo_family']
         stringency = recipe.overrides.get('cutoff_stringency', protocol['cutoff_stringency'])
         self._pseudos = Pseudos(recipe.pseudo_sources() or [family], stringency)
 
@@ -148,7 +151,9 @@ class Builders:
 
     def _with_hubbard(self, crystal: Crystal, source: orm.StructureData | None) -> tuple[Crystal, Hubbard | None]:
         """Return the crystal with its final kinds, and the correction on them."""
-        stored = read_hubbard(source) if isinstance(source, HubbardStructureData) else None
+        stored = Hubbard()
+        if isinstance(source, HubbardStructureData):
+            stored = read_hubbard(source)
         if stored and self._named_u:
             raise InputError('This HubbardStructureData has Hubbard parameters of its own. Leave out --hubbard.')
         if stored:

@@ -10,7 +10,6 @@ from aiida_scdm.errors import InputError
 
 # Orthogonalized atomic orbitals count no charge twice. They are aiida-quantumespresso's default too.
 DEFAULT_PROJECTORS = 'ortho-atomic'
-PROJECTORS = ('ortho-atomic', 'atomic')
 NOTE = 'Hubbard correction:'  # how the note on it begins
 _ENTRY = re.compile(r'(?P<name>[a-z][\w]*)[:-](?P<shell>[1-6][spdf])=(?P<value>[-+]?[\d.]+(?:[ed][-+]?\d+)?)', re.I)
 _LARGEST_U = 50  # eV; several times any U in use
@@ -54,8 +53,10 @@ class Hubbard:
         return f'{NOTE} {", ".join(terms)}, with {self.projectors} projectors.'
 
 
-def parse_hubbard(text: str) -> dict[str, Term]:
+def parse_hubbard(text: str | None) -> dict[str, Term]:
     """Return the U for each name in a text such as `Ni:3d=6 O:2p=1.5`."""
+    if text is None:
+        return {}
     words = re.sub(r'\s*([:=])\s*', r'\1', text[:_LARGEST_TEXT]).replace(',', ' ').split()
     if not words or len(text) > _LARGEST_TEXT:
         raise InputError("--hubbard is empty or far too long. Give atoms, shells and values in eV, as in 'Ni:3d=6'.")
@@ -65,7 +66,7 @@ def parse_hubbard(text: str) -> dict[str, Term]:
         value = _number(entry['value']) if entry else None
         if entry is None or value is None:
             raise InputError(f"--hubbard cannot read {word!r}. Give an atom, a shell and a U in eV, as in 'Ni:3d=6'.")
-        if abs(value) > _LARGEST_U or value < 0:
+        if not 0 <= value <= _LARGEST_U:
             raise InputError(f'--hubbard has a U of {value:g}. Give one between 0 and {_LARGEST_U}, in eV.')
         name = entry['name'].capitalize()
         element_of(entry['name'])  # refuses a misspelt element
@@ -97,7 +98,8 @@ def assign_hubbard(
         if skip_absent and element_of(name) not in elements:
             continue
         for atom in _atoms_named(crystal, name):
-            terms[atom] = [named[name]] if named[name].value else []
+            terms[atom] = [named[name]]
+    terms = [[term for term in atom_terms if term.value] for atom_terms in terms]  # a U of 0 is none
     return with_terms(crystal, terms, Hubbard(projectors=projectors or DEFAULT_PROJECTORS))
 
 

@@ -15,11 +15,6 @@ import pytest
 from commands import REPOSITORY, SCRIPTS, SILICON, Installation
 
 RUN = ['run', REPOSITORY / 'examples/Si.cif', *SILICON, '--ht-only']
-# It stands in for pw.x, and stays in the nscf for as long as the file `hold` exists.
-HELD_PW = """#!/bin/sh
-if grep -q "'nscf'" aiida.in && [ -e {folder}/hold ]; then touch {folder}/held; sleep 600; fi
-exec {pw} "$@"
-"""
 
 
 def start(user, *arguments):
@@ -30,13 +25,24 @@ def start(user, *arguments):
 
 
 def start_and_hold(user, *arguments):
-    """Return the command once its nscf has begun."""
+    """Return the command once its pw.x is held."""
     (user.folder / 'held').unlink(missing_ok=True)
     command = start(user, *arguments)
     while not (user.folder / 'held').exists():
         assert command.poll() is None, command.communicate()
         time.sleep(0.1)
     return command
+
+
+def on_small_disk(user, disk, size, script):
+    """Run a shell script for which the folder `disk` is a small disk in memory. No other process sees that."""
+    disk.mkdir()
+    private = ['unshare', '--map-root-user', '--mount', 'sh', '-c']
+    mount = f'mount -t tmpfs -o size={size} none {disk}'
+    if subprocess.run([*private, mount], capture_output=True).returncode:
+        pytest.skip('needs a mount namespace')
+    command = [*private, f'{mount} || exit\n{script}']
+    return subprocess.run(command, cwd=user.folder, env=user.environment, capture_output=True, text=True, timeout=900)
 
 
 def jobs_of(user):
@@ -48,10 +54,22 @@ def rerun_name(message):
     return re.search(r'rerun (\d+)', message)[1]
 
 
+def test_the_next_command_closes_a_killed_run_and_ends_its_job(tmp_path):
+    user = Installation(tmp_path)
+    user.hold_pw('scf')
+    command = start_and_hold(user, *RUN)
+    command.kill()
+    command.communicate()
+    (lock,) = (tmp_path / '.aiida/scdm-runs').iterdir()
+    assert jobs_of(user)
+    status = user.scdm('status', lock.name).stdout
+    assert '1 failed' in status and 'was ended' in status and not jobs_of(user)
+
+
+@pytest.mark.slow
 def test_a_run_goes_on_after_a_hang_up_a_kill_and_a_closed_pipe(tmp_path):
     user = Installation(tmp_path)
-    user.wrap_pw(HELD_PW)
-    (tmp_path / 'hold').touch()
+    user.hold_pw('nscf')
 
     command = start_and_hold(user, *RUN)
     command.send_signal(signal.SIGHUP)
@@ -69,7 +87,7 @@ def test_a_run_goes_on_after_a_hang_up_a_kill_and_a_closed_pipe(tmp_path):
     assert record['state'] == 'failed' and 'was ended' in record['cause']
     assert not jobs_of(user) and not lock.exists()
 
-    (tmp_path / 'hold').unlink()
+    user.hold_pw(None)
     command = start(user, 'rerun', record['pk'])
     command.stdout.close()
     message = command.stderr.read()
@@ -85,28 +103,42 @@ def test_a_run_goes_on_after_a_hang_up_a_kill_and_a_closed_pipe(tmp_path):
     assert printed.split()[0] == '0' and printed.split().count('scf') == 1
 
 
-@pytest.mark.parametrize(
-    ('folder', 'size'), [('.aiida/scratch', '900k'), pytest.param('.aiida/repository', '750k', marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(('folder', 'size'), [('.aiida/scratch', '900k'), ('.aiida/repository', '750k')])
 def test_a_full_disk_ends_the_run_and_is_named(tmp_path, folder, size):
-    """The disk is a small one in memory, which only this test's processes see."""
     user = Installation(tmp_path)
     disk = tmp_path / folder
-    disk.mkdir()
-    private = ['unshare', '--map-root-user', '--mount', 'sh', '-c']
-    mount = f'mount -t tmpfs -o size={size} none {disk}'
-    if subprocess.run([*private, mount], capture_output=True).returncode:
-        pytest.skip('needs a mount namespace')
     scdm = SCRIPTS / 'aiida-scdm'
-    script = f"""{mount}
-        {scdm} {shlex.join(map(str, RUN))} 2> message; echo "status $?"
+    script = f"""{scdm} {shlex.join(map(str, RUN))} 2> message; echo "status $?"
         mount -o remount,size=100m {disk}
         {scdm} rerun $(grep -o 'rerun [0-9]*' message | tail -1 | cut -c7-) --out result"""
-    done = subprocess.run([*private, script], cwd=tmp_path, env=user.environment, capture_output=True, text=True)
+    done = on_small_disk(user, disk, size, script)
     message = (tmp_path / 'message').read_text()
     assert 'status 1' in done.stdout and f'The disk of {disk}' in message, message
     assert 'Traceback' not in message + done.stdout
     assert (tmp_path / 'result/bands.npz').exists(), done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_a_campaign_names_a_full_scratch_disk_and_goes_on_once_there_is_room(tmp_path):
+    user = Installation(tmp_path)
+    disk = tmp_path / '.aiida/scratch'
+    submit = shlex.join(map(str, [SCRIPTS / 'aiida-scdm', 'submit', *RUN[1:], '--campaign', 'full', '--wait']))
+    script = f"""{SCRIPTS / 'verdi'} presto --use-zeromq
+        {SCRIPTS / 'verdi'} config set transport.task_retry_initial_interval 1
+        {SCRIPTS / 'verdi'} config set transport.task_maximum_attempts 2
+        head -c 1M /dev/zero > {disk}/ballast
+        {submit} 2> message; echo "status $?"
+        mount -o remount,size=100m {disk}
+        {submit}
+        {SCRIPTS / 'verdi'} daemon stop --timeout 60"""
+    try:
+        done = on_small_disk(user, disk, '100k', script)
+    finally:
+        user.stop_daemon()
+    message = (tmp_path / 'message').read_text()
+    assert 'status 1' in done.stdout and 'No space left' in message and str(disk) in message, message
+    assert re.search(r'finished +1', done.stdout), done.stdout + done.stderr
 
 
 def test_an_abandoned_run_frees_its_slot_and_a_live_one_does_not(profile):

@@ -64,3 +64,35 @@ def test_containers_are_found_and_must_see_the_scratch_folder(codes, tmp_path):
     assert '--bind /scratch/boxes' in build(*RUN, '--computer', 'boxes')
     add('scdm.bloch', '/opt/aiida-scdm-job', '--bind /scratch')
     assert "'programs.sif' '/opt/pw.x'" in pw_script(build(*RUN, '--computer', 'boxes'), tmp_path)
+
+
+def test_an_abandoned_job_is_cancelled_unless_its_number_is_now_that_of_another(codes, tmp_path, monkeypatch):
+    from aiida import orm
+    from aiida.common import LinkType
+
+    from aiida_scdm.launch.closing import close_run
+
+    computer = make_cluster('queue', 'core.slurm', {})
+    run = orm.WorkChainNode().store()
+    jobs = []
+    for job_id in ('71', '72', '73'):
+        job = orm.CalcJobNode(computer=computer)
+        job.base.links.add_incoming(run, LinkType.CALL_CALC, 'job')
+        job.set_remote_workdir('/scratch/queue/job')
+        job.set_job_id(job_id)
+        job.set_process_state('waiting')
+        jobs.append(job.store())
+    rows = [
+        f'{job_id} PD None n/a me 1 1 (None) short 10:00 0:00 N/A {name} 2026-01-01T00:00:00'.replace(' ', '^^^')
+        for job_id, name in (('71', f'aiida-{jobs[0].pk}'), ('72', 'other-work'))
+    ]
+    scripts = {'squeue': '\n'.join(f"echo '{row}'" for row in rows), 'scancel': f'echo "$@" >> {tmp_path}/cancelled'}
+    for name, script in scripts.items():
+        (tmp_path / name).write_text(f'#!/bin/sh\n{script}\n')
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv('PATH', str(tmp_path), prepend=':')
+
+    cause = close_run(run, 'Ended.')
+    assert (tmp_path / 'cancelled').read_text() == '71\n'
+    assert cause == 'Ended. Its job 72 may still be on queue; cancel it there.'
+    assert all(process.is_killed for process in (run, *jobs))
