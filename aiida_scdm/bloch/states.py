@@ -78,9 +78,8 @@ class BlochStates(Record):
     num_electrons: float = 0.0  # in all of pw.x's bands, the excluded ones too
 
     ht_model: dict[str, Any] = field(default_factory=dict, metadata=GROUP)  # the arrays of `HtModel`
-    # η₂ and η_max in meV that HT has from the mesh of the nscf, which its variants cannot show
-    ht_mesh_error: RealArray = field(default_factory=absent)
-    ht_check: str = ''  # how that was found: one of `ht.checks.CHECKS`
+    ht_scf_error: RealArray = field(default_factory=absent)  # HT's η₂ and η_max in meV against the scf's eigenvalues
+    ht_check: str = 'variants'  # or `scf`, if those eigenvalues alone give HT's error
     nscf_divisions: IntArray = field(default_factory=absent)  # present if HT made these states from a coarser mesh
     reliable_below: float = np.inf  # eV; states that HT made are less exact above this
 
@@ -111,6 +110,14 @@ class BlochStates(Record):
     def mesh(self) -> Mesh:
         """The divisions of the Γ-centred mesh."""
         first, second, third = map(int, self.divisions)
+        return first, second, third
+
+    @property
+    def nscf_mesh(self) -> Mesh:
+        """The mesh on which pw.x computed states."""
+        if not self.nscf_divisions.size:
+            return self.mesh
+        first, second, third = map(int, self.nscf_divisions)
         return first, second, third
 
     @property

@@ -1,50 +1,52 @@
-"""HT as the referee of other bands: where it is asked, and how far it can be trusted itself."""
+"""HT as the referee of other bands: where it is asked, and up to which energy it can be trusted."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from aiida_scdm.arrays import Mesh, RealArray
-from aiida_scdm.model.distance import REACH, BandDistance, agreement_limit, band_distance
+from aiida_scdm.model.distance import REACH, agreement_limit
 from aiida_scdm.model.transform import Transform
 
 NUM_PROBES = 64  # stored HT bands end with these points, so a change of them is a change of format
 # A band is trusted up to the first single error of this many tolerances, which η₂ measures as a mean.
 TRUST_FACTOR = 10
 TOP_MARGIN = 0.5  # eV under the top of a transform, where it is too flat to be inverted
+_NARROWEST_TRANSFORM = 16.0  # eV
 
 
 def probe_points(mesh: Mesh) -> RealArray:
     """Return points that cover the zone evenly and avoid the mesh: an additive sequence with irrational steps."""
     steps = 1.2207440846057596 ** -np.arange(1.0, 4.0)  # the root of x⁴ = x + 1
     points = (0.5 + np.arange(1, NUM_PROBES + 1)[:, None] * steps) % 1
-    return points * (np.array(mesh) > 1)
+    points[:, np.array(mesh) == 1] = 0
+    return points
 
 
-def ht_variants(energies: RealArray, level: float, mesh: Mesh, long_ranged: bool) -> tuple[list[Transform], list[Mesh]]:
+def ht_variants(energies: RealArray, level: float, mesh: Mesh) -> tuple[list[Transform], list[Mesh]]:
     """Return the transform and the range of each HT to compute. Their differences show the error of the first.
 
     The first transform ends where the top band begins, so that no missing band leaves a hole in f(H). The second
     shares no parameter with it. It is that of Wu et al. (Eq. 7): less exact, but it reaches to the top.
 
-    Exact exchange and self-energies make H itself long-ranged, and every transform then errs alike. So a third HT
-    leaves out the outermost cells of f(H)(R).
+    Where the mesh is too coarse for the range of H, every transform errs alike. So a third HT leaves out the outermost
+    cells of f(H)(R).
     """
     top_band = energies.max(axis=-1)
-    lowest, highest = float(top_band.min()), float(top_band.max())
-    width = max(2 * (lowest - level), 16.0)
-    transforms = [Transform(lowest, width), Transform(highest, max(4 * (highest - lowest), 1.5 * width))]
-    if not long_ranged:
-        return transforms, [mesh, mesh]
+    lowest = float(top_band.min())
+    highest = float(top_band.max())
+    exact = Transform(lowest, max(2 * (lowest - level), _NARROWEST_TRANSFORM))
+    reaching = Transform(highest, max(4 * (highest - lowest), 1.5 * exact.width))
     first, second, third = (max(size - 1, 1) for size in mesh)
-    return [*transforms, transforms[0]], [mesh, mesh, (first, second, third)]
+    return [exact, reaching, exact], [mesh, mesh, (first, second, third)]
 
 
 @dataclass(frozen=True)
 class TrustedBands:
+    """HT's bands, with the axes (channel, k-point, band), and the energy in eV up to which they hold."""
+
     bands: RealArray
-    limit: float  # eV
-    error: BandDistance
+    limit: float
 
 
 def trust_ht(variants: RealArray, level: float, tolerance: float) -> TrustedBands:
@@ -54,5 +56,4 @@ def trust_ht(variants: RealArray, level: float, tolerance: float) -> TrustedBand
     kept = max(limit, level + 2 * REACH)
     bands = np.sort(np.where((exact < kept) & (exact < exact.max() - TOP_MARGIN), exact, reaching))
     count = max(int((bands < kept).sum(axis=-1).max()), 1)
-    error = max(band_distance(exact, other, level + REACH) for other in variants[1:])
-    return TrustedBands(bands[..., :count], limit, error)
+    return TrustedBands(bands[..., :count], limit)

@@ -1,6 +1,7 @@
 """Turn pw.x's save folder into stored `BlochStates`."""
 
 import json
+import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -9,13 +10,16 @@ import numpy as np
 from aiida_scdm.bloch.frame import in_frame
 from aiida_scdm.bloch.spectrum import Spectrum
 from aiida_scdm.formats.pw_save import read_pw_save
+from aiida_scdm.ht.checks import Eigenvalues
 from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
+from aiida_scdm.pipeline.finer_mesh import through_ht
 from aiida_scdm.pipeline.wavefunctions import Wavefunctions
 from aiida_scdm.settings import Settings
 
 SAVE_FOLDER = 'aiida.save'
 KPOINTS_FILE = 'kpoints.npy'
 ENERGIES_FILE = 'energies.npy'
+SCF_FILE = 'scf.npz'
 
 
 def main(folder: Path) -> None:
@@ -29,10 +33,22 @@ def main(folder: Path) -> None:
     report = partial(print, flush=True)
     wavefunctions = Wavefunctions(save, tuple(job['mesh']), spectrum, energies, job['threads'], report)
 
-    # HT comes first: it needs the most memory, which then does not add to that of the other outputs.
-    states = wavefunctions.with_ht(wavefunctions.energies_only(), np.load(folder / KPOINTS_FILE), job['memory'])
-    if not job['ht_only']:
-        states = wavefunctions.with_all(states, Settings(**job['settings']))
+    kpoints = np.load(folder / KPOINTS_FILE)
+    scf = None
+    if (folder / SCF_FILE).exists():
+        with np.load(folder / SCF_FILE) as arrays:
+            scf = Eigenvalues(**arrays)
+    mesh = tuple(job.get('functions_mesh') or job['mesh'])
+
+    # The job's own folder has room for wavefunctions, which a node's temporary folder may lack.
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        # HT comes first: it needs the most memory, which then does not add to that of the other outputs.
+        if mesh == wavefunctions.mesh:
+            states = wavefunctions.with_ht(wavefunctions.energies_only(), kpoints, job['memory'], scf)
+        else:
+            wavefunctions, states = through_ht(wavefunctions, mesh, Path(scratch), kpoints, job['memory'], scf)
+        if not job['ht_only']:
+            states = wavefunctions.with_all(states, Settings(**job['settings']))
     if job.get('frame'):
         states = in_frame(states, np.array(job['frame']['cell']), np.array(job['frame']['origin']))
     states.write(folder / RESULT_FOLDER)

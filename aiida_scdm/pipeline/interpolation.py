@@ -1,5 +1,6 @@
 """From a localized gauge to models, their bands, and their errors against HT."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.gauge.record import GaugeRecord
+from aiida_scdm.ht.checks import HT_SHARE, ht_error
 from aiida_scdm.ht.referee import NUM_PROBES, TRUST_FACTOR, probe_points, trust_ht
 from aiida_scdm.model.wannier import WannierModel
 from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance, trusted_range
@@ -34,8 +36,11 @@ def interpolate(
 ) -> Interpolation:
     """Build H(R) and f(H)(R), and measure their bands against HT. `kpoints` are those of the states' HT bands."""
     referee = None
+    of_ht = 0.0
     if states.ht_bands.size:
         referee = trust_ht(states.ht_bands, states.level, tolerance).bands
+        # No other model mends what HT has beyond its share.
+        of_ht = min(max(ht_error(states)).rms, HT_SHARE * tolerance)
     built = [
         build_models(
             states.energies[channel],
@@ -56,7 +61,7 @@ def interpolate(
     }
     points = np.concatenate([kpoints, probe_points(states.mesh)])
     bands = {kind: np.array([model.bands(points) for model in models[kind]]) for kind in models}
-    errors = _measure(bands, referee, attempt, states.level, tolerance)
+    errors = _measure(bands, referee, attempt, states.level, tolerance, of_ht)
     return Interpolation(models, {kind: values[:, _ASKED] for kind, values in bands.items()}, errors)
 
 
@@ -66,8 +71,14 @@ def trust_threshold(kind: str, tolerance: float) -> float:
 
 
 def _measure(
-    bands: dict[str, RealArray], referee: RealArray | None, attempt: Attempt, level: float, tolerance: float
+    bands: dict[str, RealArray],
+    referee: RealArray | None,
+    attempt: Attempt,
+    level: float,
+    tolerance: float,
+    of_ht: float,
 ) -> dict[str, Any]:
+    """Return the distances from HT. Only the `excess` includes the error `of_ht` itself, in meV."""
     errors: dict[str, Any] = {name: {} for name in ERROR_KEYS}
     errors['excess'] = 0.0
     for kind, values in bands.items():
@@ -82,6 +93,6 @@ def _measure(
         errors['eta_zone'][kind] = zone.rms
         errors['trusted_from'][kind] = trusted.bottom
         errors['trusted_up_to'][kind] = trusted.top
-        excess = max(asked.rms, zone.rms) / (ALLOWANCES[kind] * tolerance)
+        excess = math.hypot(max(asked.rms, zone.rms), of_ht) / (ALLOWANCES[kind] * tolerance)
         errors['excess'] = max(errors['excess'], excess)
     return errors

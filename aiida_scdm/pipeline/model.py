@@ -8,6 +8,8 @@ import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray
 from aiida_scdm.errors import InputError
+from aiida_scdm.ht.model import MISSING as MISSING_HT
+from aiida_scdm.ht.model import HtModel
 from aiida_scdm.model.wannier import WannierModel
 from aiida_scdm.pipeline.channels import without_single_channel
 from aiida_scdm.pipeline.kpoints import checked_kpoints
@@ -71,6 +73,8 @@ class Model:
         points = checked_kpoints(kpoints)
         if kind in self._result.models:
             return without_single_channel([model.bands(points) for model in self._result.models[kind]])
+        if kind == 'ht' and self._result.ht:
+            return without_single_channel(self._ht_bands(self._result.ht, points))
         return without_single_channel(self._stored_bands(points, kind))
 
     def hamiltonian(self, kpoints: Any) -> ComplexArray:
@@ -100,6 +104,14 @@ class Model:
             raise InputError(f'This result has no {name} of Wannier functions. Take a whole run without --ht-only.')
         return np.array(self.summary[name])
 
+    def _ht_bands(self, ht: HtModel, points: RealArray) -> RealArray:
+        """Return as many bands as the run kept, which are those that reach into the range of trust."""
+        bands = ht.bands(points)
+        stored = self._result.bands
+        if stored is None or 'ht' not in stored.energies:
+            return bands
+        return bands[..., : stored.energies['ht'].shape[-1]]
+
     def _stored_bands(self, points: RealArray, kind: str) -> RealArray:
         """Look up bands that the result cannot compute, but holds at its own k-points."""
         stored = self._result.bands
@@ -116,7 +128,7 @@ class Model:
         if kind == 'dft':
             return "For pw.x's own bands, run with --validate and give the k-points with --kpoints."
         if kind == 'ht':
-            return "HT needs pw.x's wavefunctions. Give the k-points to `read_espresso`, or to a run with --kpoints."
+            return MISSING_HT
         if not self._result.models:
             return 'This result has no Wannier functions. Run without --ht-only.'
         if kind == 'wannier':

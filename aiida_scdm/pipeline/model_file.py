@@ -7,11 +7,13 @@ each kind of model's transforms, and which bands are occupied.
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from aiida_scdm.gauge.real_space import Sites
+from aiida_scdm.ht.model import HtModel
 from aiida_scdm.model.curvature import Filling
 from aiida_scdm.model.storage import pack_models, unpack_models, upper_half, with_opposites
 from aiida_scdm.pipeline.operators import Operators
@@ -39,6 +41,8 @@ def pack_result(result: Result) -> dict[str, Any]:
         arrays |= {f'{kind}.{name}': array for name, array in of_kind.items()}
     for channel, operators in enumerate(result.operators):
         arrays |= _pack_operators(operators, channel)
+    if result.ht:
+        arrays |= {f'ht.{name}': array for name, array in result.ht.to_arrays().items()}
     if result.projectability:
         arrays |= {f'projectability.{name}': array for name, array in vars(result.projectability).items()}
     return arrays | {'header': np.array(json.dumps(header))}
@@ -60,7 +64,9 @@ def unpack_result(
         projectability = Projectability(**_group(arrays, 'projectability'))
     sites = Sites(arrays['cell'], arrays['symbols'].tolist(), arrays['positions'])
     operators = [_unpack_operators(arrays, channel, filling) for channel, filling in enumerate(header['fillings'])]
-    return Result(sites, summary, bands, models, projectability, stored_operators=operators), header['attachments']
+    read_ht = partial(HtModel.from_arrays, _group(arrays, 'ht'), sites.cell, sites.positions)
+    result = Result(sites, summary, bands, models, projectability, stored_operators=operators, read_ht=read_ht)
+    return result, header['attachments']
 
 
 def _pack_operators(operators: Operators, channel: int) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from aiida_scdm.arrays import RealArray
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.errors import InputError
 from aiida_scdm.gauge.real_space import Sites
+from aiida_scdm.ht.model import HtModel
 from aiida_scdm.model.wannier import WannierModel
 from aiida_scdm.pipeline.operators import Basis, Operators, build_operators
 
@@ -52,6 +53,7 @@ class Result:
     # The states and the gauge are large, so the database reads them only when they are needed. A folder has neither.
     read_basis: Callable[[], Basis] | None = None
     stored_operators: list[Operators] = field(default_factory=list)
+    read_ht: Callable[[], HtModel | None] | None = None  # where there is no basis to take it from
 
     @property
     def centres(self) -> RealArray:
@@ -71,6 +73,15 @@ class Result:
         if self.stored_operators or self.basis is None:
             return self.stored_operators
         return build_operators(self.basis)
+
+    @cached_property
+    def ht(self) -> HtModel | None:
+        """The model of Hamiltonian transformation."""
+        if self.read_ht is not None:
+            return self.read_ht()
+        if self.basis is None:
+            return None
+        return HtModel.of(self.basis.states)
 
     def required_operators(self) -> list[Operators]:
         """Return `operators`, or say why there are none."""

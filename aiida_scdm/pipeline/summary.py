@@ -1,6 +1,7 @@
 """Gather the figures of a run, and judge them."""
 
 import copy
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from aiida_scdm.citations import FIT_PAPER, QUANTUM_ESPRESSO_PAPER, TRANSFORM_PA
 from aiida_scdm.gauge.composition import describe_function, dominant_orbital, orbital_shares
 from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.gauge.record import GaugeRecord
+from aiida_scdm.ht.checks import ht_error
 from aiida_scdm.ht.referee import NUM_PROBES, trust_ht
 from aiida_scdm.methods import STARTS
 from aiida_scdm.model.distance import REACH, agreement_limit, band_distance
@@ -52,8 +54,8 @@ def summarize(
 ) -> tuple[dict[str, Any], dict[str, RealArray]]:
     """Return the summary, and every kind of bands with the axes (channel, k-point, band).
 
-    `sites` is the user's crystal. `history` holds `warnings`, `tries`, `pseudos` and `cutoffs`. `kept` is None for HT
-    alone. `reference` holds pw.x's bands at `kpoints`, from its first band on.
+    `sites` is the user's crystal. `history` holds `warnings`, `tries`, `pseudos`, `cutoffs` and `scf_mesh`. `kept` is
+    None for HT alone. `reference` holds pw.x's bands at `kpoints`, from its first band on.
     """
     summary = _describe_run(sites, states, settings) | copy.deepcopy(dict(history))
     bands: dict[str, RealArray] = {}
@@ -83,7 +85,10 @@ def missed_tolerances(summary: Mapping[str, Any]) -> str | None:
     """Return the reason for which a result is flagged, or None if it is not."""
     misses = []
     for kind in summary['eta']:
-        worst = max(summary[name].get(kind, 0) for name in ('eta', 'eta_zone', 'eta_estimate'))
+        zone = summary['eta_zone'].get(kind, 0)
+        if kind != 'ht':  # it is the distance from HT
+            zone = math.hypot(zone, summary['eta_zone'].get('ht', 0))
+        worst = max(zone, summary['eta'][kind], summary['eta_estimate'].get(kind, 0))
         allowed = ALLOWANCES[kind] * summary['tolerance']
         if worst > allowed:
             misses.append(f'{kind} by {worst:.1f} meV ({allowed:g} allowed)')
@@ -110,6 +115,8 @@ def _describe_run(sites: Sites, states: BlochStates, settings: Settings) -> dict
         'formula': _formula(sites),
         'cell': sites.cell.tolist(),
         'mesh': list(states.mesh),
+        'nscf_mesh': list(states.nscf_mesh),
+        'scf_mesh': None,
         'spin': spin,
         'route': settings.route,
         'num_bands': states.num_bands,
@@ -120,6 +127,7 @@ def _describe_run(sites: Sites, states: BlochStates, settings: Settings) -> dict
         'tolerance': settings.tolerance,
         'eta_reference': None,
         'ht_error': None,
+        'ht_check': None,
         **{name: {} for name in (*ERROR_KEYS, 'eta_estimate')},
     }
 
@@ -184,14 +192,19 @@ def _composition(kept: KeptModel, states: BlochStates, channel: int, settings: S
 
 
 def _add_ht(summary: dict[str, Any], states: BlochStates, tolerance: float) -> RealArray:
-    """Add HT's own error to the summary, and return its bands at the user's k-points."""
+    """Add HT's own error to the summary and to the models' errors, and return its bands at the user's k-points."""
     ht = trust_ht(states.ht_bands, states.level, tolerance)
+    error = ht_error(states)
     summary['trusted_from']['ht'] = None
     summary['trusted_up_to']['ht'] = ht.limit
-    summary['eta']['ht'] = ht.error.rms
-    summary['eta_max']['ht'] = ht.error.largest
+    for name, of_ht in (('eta', error.asked.rms), ('eta_max', error.asked.largest)):
+        # A model's distance from HT and HT's distance from pw.x are independent.
+        summary[name] = {kind: math.hypot(of_model, of_ht) for kind, of_model in summary[name].items()}
+        summary[name]['ht'] = of_ht
+    summary['eta_zone']['ht'] = error.zone.rms
     summary['eta_reference'] = 'ht'
-    summary['ht_error'] = ht.error.rms
+    summary['ht_error'] = error.asked.rms
+    summary['ht_check'] = states.ht_check
     summary['eta_estimate'] = dict(summary['eta'])
     return ht.bands[:, :-NUM_PROBES]
 

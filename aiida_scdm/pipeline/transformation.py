@@ -55,9 +55,7 @@ class Transformation:
         """The mesh and the transforms."""
         save = self.save
         mesh = self.unfolding.mesh
-        is_corrected = not np.array_equal(self.energies, save.energies[..., : self.energies.shape[2]])
-        long_ranged = save.is_hybrid or is_corrected
-        transforms, supercells = ht_variants(self.energies[..., self.bands], self.spectrum.level, mesh, long_ranged)
+        transforms, supercells = ht_variants(self.energies[..., self.bands], self.spectrum.level, mesh)
         origin = save.crystal.positions[0] @ save.crystal.cell
         return HtSetup(
             save.crystal.cell, origin, mesh, self.unfolding.mirrored, save.num_spinor, transforms, supercells

@@ -19,7 +19,8 @@ from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.bloch.unfolding import Unfolding
 from aiida_scdm.formats.pw_save import PwSave
 from aiida_scdm.gauge.scdm import select_columns
-from aiida_scdm.ht.referee import probe_points
+from aiida_scdm.ht.checks import Eigenvalues, checked_against_scf, with_ht_bands
+from aiida_scdm.ht.model import HtModel
 from aiida_scdm.ht.sums import MEMORY
 from aiida_scdm.kspace.neighbours import find_neighbours
 from aiida_scdm.pipeline.transformation import Transformation
@@ -158,15 +159,26 @@ class Wavefunctions:
         """Return HT of these wavefunctions."""
         return Transformation(self.save, self.unfolding, self.augmentation, self.spectrum, self.energies, self.threads)
 
-    def with_ht(self, states: BlochStates, kpoints: RealArray, memory: int = MEMORY) -> BlochStates:
-        """Add HT's model, and its bands at the fractional `kpoints` and at the probes, using about `memory` bytes."""
+    def with_ht(
+        self,
+        states: BlochStates,
+        kpoints: RealArray,
+        memory: int = MEMORY,
+        scf: Eigenvalues | None = None,
+        model: HtModel | None = None,
+    ) -> BlochStates:
+        """Add HT's model, and its bands at the fractional `kpoints` and at the probes, using about `memory` bytes.
+
+        It is checked against the eigenvalues of the `scf`. A `model` that is given stands for these wavefunctions' own.
+        """
         start = time.process_time()
-        model = self.transformation().model
+        model = model or self.transformation().model
         self.report(f'Hamiltonian transformation in a basis of {model.channels[0].size}')
-        kpoints = np.concatenate([kpoints, probe_points(states.mesh)])
-        bands = model.variants(kpoints, memory=memory)
+        states = with_ht_bands(states, model, kpoints, memory)
+        if scf is not None:
+            states = checked_against_scf(states, model, scf, memory)
         self.report(f'Hamiltonian transformation took {time.process_time() - start:.2f} s of CPU')
-        return replace(states, ht_kpoints=kpoints, ht_bands=bands, ht_model=model.to_arrays())
+        return replace(states, ht_model=model.to_arrays())
 
     def _by_channel(self, compute: Callable[..., ComplexArray], *arguments: Any) -> ComplexArray:
         return np.array([compute(partial(self.states, channel), *arguments, self.threads) for channel in self.channels])

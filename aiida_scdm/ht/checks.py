@@ -1,0 +1,121 @@
+"""HT's own error.
+
+On a coarse mesh, two transforms err alike, and so their difference can be ten times too small. The best check is
+against eigenvalues of pw.x that HT was not built from, and the scf has some for free where its mesh is another.
+Without those, the differences among the `ht_variants` must do.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from aiida_scdm.arrays import BoolArray, Mesh, RealArray
+from aiida_scdm.bloch.states import BlochStates
+from aiida_scdm.ht.model import HtModel
+from aiida_scdm.ht.referee import NUM_PROBES, probe_points
+from aiida_scdm.ht.sums import MEMORY
+from aiida_scdm.kspace.mesh import ON_MESH_TOLERANCE
+from aiida_scdm.model.distance import REACH, BandDistance, band_distance
+
+HT_SHARE = 0.4  # of the tolerance. Errors add in squares, so this leaves a model nine tenths of it.
+_MOST_POINTS = 48  # of the scf's, on the mesh and off it each
+# meV. If the scf differs by more at the points that both runs share, it is too loosely converged to be a check, or it
+# solved another Hamiltonian.
+_LARGEST_NOISE = 1.0
+_LEAST_COVERAGE = 0.8  # the share of the judged states that the scf's few bands must hold
+_LARGEST_PATH_FACTOR = 4.0  # errors add up along lines of symmetry, and can be this much above the zone's
+
+
+class Eigenvalues(NamedTuple):
+    """Those of an scf, from pw.x's first band."""
+
+    kpoints: RealArray  # (k-point, 3), fractional
+    energies: RealArray  # (channel, k-point, band), eV
+
+
+class HtError(NamedTuple):
+    """Over the energies up to `REACH` above the level."""
+
+    asked: BandDistance  # at the user's k-points
+    zone: BandDistance
+
+
+def with_ht_bands(states: BlochStates, model: HtModel, kpoints: RealArray, memory: int = MEMORY) -> BlochStates:
+    """Return the states with the bands of HT's variants at the fractional `kpoints` and at the probes."""
+    kpoints = np.concatenate([kpoints, probe_points(states.mesh)])
+    return replace(states, ht_kpoints=kpoints, ht_bands=model.variants(kpoints, memory=memory))
+
+
+def checked_against_scf(states: BlochStates, model: HtModel, scf: Eigenvalues, memory: int = MEMORY) -> BlochStates:
+    """Return the states with HT's distance from the scf's eigenvalues, if those can be a check."""
+    mesh = model.setup.mesh
+    between = _between_planes(scf.kpoints, mesh)
+    shared = _thinned(~between.any(axis=1))
+    fresh = _thinned(between.any(axis=1))
+    reference = scf.energies[..., states.num_excluded :]
+    if not (len(shared) and len(fresh) and reference.size) or len(reference) != states.num_channels:
+        return states
+
+    chosen = np.concatenate([shared, fresh])
+    (bands,) = model.variants(scf.kpoints[chosen], 1, memory)
+    top = states.level + REACH
+    count = min(bands.shape[2], reference.shape[2])
+    coverage = np.count_nonzero(bands[..., :count] < top) / max(np.count_nonzero(bands < top), 1)
+    bands = bands[..., :count]
+    reference = reference[:, chosen, :count]
+
+    # The scf's eigenvalues belong to the potential of its last step, and the nscf's to the density that this gave.
+    on_mesh = np.s_[:, : len(shared)]
+    off_mesh = np.s_[:, len(shared) :]
+    judged = bands[on_mesh] < top
+    if not judged.any():
+        return states
+    reference = reference + (bands - reference)[on_mesh][judged].mean()
+    error = band_distance(bands[off_mesh], reference[off_mesh], top)
+    noise = band_distance(bands[on_mesh], reference[on_mesh], top)
+    if noise.rms > _LARGEST_NOISE:
+        return states
+
+    sees_every_axis = (between.any(axis=0) | (np.array(mesh) == 1)).all()
+    sees_empty_states = (reference >= states.level).any()
+    check = 'variants'
+    if sees_every_axis and sees_empty_states and coverage >= _LEAST_COVERAGE:
+        check = 'scf'
+    return replace(states, ht_scf_error=np.array(error), ht_check=check)
+
+
+def _between_planes(kpoints: RealArray, mesh: Mesh) -> BoolArray:
+    """Say for each point and axis whether it lies between the planes of the mesh."""
+    scaled = kpoints * np.array(mesh)
+    return np.abs(scaled - np.rint(scaled)) > ON_MESH_TOLERANCE * max(mesh)
+
+
+def _thinned(wanted: BoolArray) -> RealArray:
+    """Return the indices of the wanted points, or of an even sample of them."""
+    indices = np.flatnonzero(wanted)
+    if len(indices) <= _MOST_POINTS:
+        return indices
+    return np.sort(np.random.default_rng(0).choice(indices, _MOST_POINTS, replace=False))
+
+
+def ht_error(states: BlochStates) -> HtError:
+    """Return the error of the states' HT bands."""
+    top = states.level + REACH
+    asked = _differences(states.ht_bands[:, :, :-NUM_PROBES], top)
+    zone = _differences(states.ht_bands[:, :, -NUM_PROBES:], top)
+    measured = BandDistance(0.0, 0.0)
+    if states.ht_scf_error.size:
+        measured = BandDistance(*states.ht_scf_error.tolist())
+    if states.ht_check != 'scf':
+        return HtError(max(measured, *asked), max(measured, *zone))
+
+    # The scf gives the size of the error, and the variant of shorter range tells where it is larger.
+    factor = 1.0
+    if asked[-1].rms > zone[-1].rms:
+        factor = asked[-1].rms / max(zone[-1].rms, asked[-1].rms / _LARGEST_PATH_FACTOR)
+    return HtError(BandDistance(factor * measured.rms, factor * measured.largest), measured)
+
+
+def _differences(variants: RealArray, top: float) -> list[BandDistance]:
+    return [band_distance(variants[0], other, top) for other in variants[1:]]
