@@ -1,7 +1,5 @@
 """The job that reads pw.x's wavefunctions where they lie."""
 
-from pathlib import PurePosixPath
-
 import numpy as np
 from aiida import orm
 from aiida.common import CalcInfo
@@ -12,7 +10,10 @@ from aiida_scdm.calculations.job import ScdmJob
 from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.ht.bands import MEMORY
-from aiida_scdm.jobs.bloch import ENERGIES_FILE, KPOINTS_FILE, SAVE_FOLDER
+from aiida_scdm.jobs.bloch import ENERGIES_FILE, KPOINTS_FILE
+
+_SHARE_OF_LIMIT = 4  # HT's own arrays may take a quarter of the job's memory
+_THRIFT = 6  # and so many times less with `save_memory`
 
 
 class BlochCalculation(ScdmJob):
@@ -39,26 +40,40 @@ class BlochCalculation(ScdmJob):
             required=False,
             help="Energies to use in place of pw.x's, on its k-points and from its first band.",
         )
+        spec.input(
+            'structure',
+            valid_type=orm.StructureData,
+            required=False,
+            help='The crystal in whose frame to store the states, if pw.x ran on a turned or shifted copy.',
+        )
         spec.input('save_memory', valid_type=orm.Bool, required=False, help='Use one thread and more passes over k.')
         spec.output('bloch', valid_type=BlochData, help='All that later steps need of the wavefunctions.')
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        inputs, limit = self.inputs, self.node.get_option('max_memory_kb')
-        thrifty = bool(inputs.get('save_memory'))
-        info = self.describe(
-            folder,
-            mesh=inputs.mesh.get_kpoints_mesh()[0],
-            spectrum=inputs.spectrum.get_dict(),
-            ht_only='parameters' not in inputs,
-            settings=inputs.parameters.get_dict() if 'parameters' in inputs else {},
-            threads=1 if thrifty else self.threads,
-            memory=(min(MEMORY, 1024 * limit // 4) if limit else MEMORY) // (6 if thrifty else 1),
-        )
+        """Write the job's files, and link pw.x's save folder."""
+        inputs = self.inputs
+        job = {
+            'mesh': inputs.mesh.get_kpoints_mesh()[0],
+            'spectrum': inputs.spectrum.get_dict(),
+            'ht_only': 'parameters' not in inputs,
+            'settings': dict(inputs.get('parameters', {})),
+            **self._threads_and_memory(),
+        }
+        if 'structure' in inputs:
+            job['frame'] = {'cell': inputs.structure.cell, 'origin': inputs.structure.sites[0].position}
+        info = self.describe(folder, **job)
         np.save(folder.get_abs_path(KPOINTS_FILE), inputs.bands_kpoints.get_kpoints())
         if 'eigenvalues' in inputs:
             np.save(folder.get_abs_path(ENERGIES_FILE), channel_energies(inputs.eigenvalues))
         info.provenance_exclude_list = [KPOINTS_FILE, ENERGIES_FILE]
-        # The job only reads, so a link is safe.
-        save = PurePosixPath(inputs.parent_folder.get_remote_path(), 'out', SAVE_FOLDER)
-        info.remote_symlink_list = [(inputs.parent_folder.computer.uuid, str(save), SAVE_FOLDER)]
+        info.remote_symlink_list = [self.link_to_wavefunctions()]
         return info
+
+    def _threads_and_memory(self) -> dict[str, int]:
+        memory = MEMORY
+        limit = self.node.get_option('max_memory_kb')
+        if limit:
+            memory = min(memory, 1024 * limit // _SHARE_OF_LIMIT)
+        if self.inputs.get('save_memory'):
+            return {'threads': 1, 'memory': memory // _THRIFT}
+        return {'threads': self.threads, 'memory': memory}

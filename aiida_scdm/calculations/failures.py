@@ -9,10 +9,14 @@ from aiida.engine import ExitCode
 from aiida_scdm.errors import ScdmError, SingularProjectionError, TooFewBandsError
 
 # The jobs and the workchains use the same numbers.
-INVALID_INPUT, TOO_FEW_BANDS, SINGULAR_PROJECTIONS = 301, 302, 303
+INVALID_INPUT = 301
+TOO_FEW_BANDS = 302
+SINGULAR_PROJECTIONS = 303
 
 
 def reports_failures(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a calculation function return an exit code in place of raising a `ScdmError`."""
+
     @functools.wraps(function)
     def wrapped(*arguments: Any, **keywords: Any) -> Any:
         try:

@@ -1,7 +1,5 @@
 """The job that draws Wannier functions in real space."""
 
-from pathlib import PurePosixPath
-
 from aiida import orm
 from aiida.common import CalcInfo
 from aiida.common.folders import Folder
@@ -10,7 +8,6 @@ from aiida.engine import CalcJobProcessSpec
 from aiida_scdm.calculations.job import ScdmJob
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.gauge import GaugeData
-from aiida_scdm.jobs.bloch import SAVE_FOLDER
 from aiida_scdm.jobs.functions import GAUGE_FOLDER
 
 
@@ -29,10 +26,10 @@ class FunctionsCalculation(ScdmJob):
         spec.output('warnings', valid_type=orm.List, help='Which functions are not real.')
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
-        bloch, parent = self.inputs.bloch, self.inputs.parent_folder
-        mesh, num_excluded = (bloch.get_array(name).tolist() for name in ('divisions', 'num_excluded'))
+        """Write the job's file, copy the gauge, and link pw.x's save folder."""
+        mesh = self.inputs.bloch.get_array('divisions').tolist()
+        num_excluded = int(self.inputs.bloch.get_array('num_excluded'))
         info = self.describe(folder, mesh=mesh, num_excluded=num_excluded)
         info.local_copy_list = [(self.inputs.gauge.uuid, '.', GAUGE_FOLDER)]
-        save = PurePosixPath(parent.get_remote_path(), 'out', SAVE_FOLDER)
-        info.remote_symlink_list = [(parent.computer.uuid, str(save), SAVE_FOLDER)]
+        info.remote_symlink_list = [self.link_to_wavefunctions()]
         return info

@@ -1,16 +1,19 @@
 """What the jobs that run `aiida-scdm-job` share."""
 
 import json
+from pathlib import PurePosixPath
 from typing import Any, ClassVar
 
 from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob, CalcJobProcessSpec
 
+from aiida_scdm.calculations.checkpoints import InputsEncodedOnce
 from aiida_scdm.jobs import ERROR_FILE, INPUT_FILE, PROTOCOL, RESULT_FOLDER
+from aiida_scdm.jobs.bloch import SAVE_FOLDER
 
 
-class ScdmJob(CalcJob):
+class ScdmJob(InputsEncodedOnce, CalcJob):
     """A job of this package's own console script. It is one process, with a thread for each core that it is given."""
 
     job_name: ClassVar[str] = ''
@@ -32,8 +35,15 @@ class ScdmJob(CalcJob):
 
     @property
     def threads(self) -> int:
+        """The number of cores that the job may use."""
         resources = self.options.resources
         return resources.get('num_cores_per_mpiproc') or resources.get('num_mpiprocs_per_machine') or 1
+
+    def link_to_wavefunctions(self) -> tuple[str, str, str]:
+        """Return the entry of `remote_symlink_list` for the save folder in `parent_folder`. The job only reads it."""
+        parent = self.inputs.parent_folder
+        save = PurePosixPath(parent.get_remote_path(), 'out', SAVE_FOLDER)
+        return parent.computer.uuid, str(save), SAVE_FOLDER
 
     def describe(self, folder: Folder, **job: Any) -> CalcInfo:
         """Write the job's input file, and return what to run and to retrieve."""

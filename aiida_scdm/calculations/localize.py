@@ -27,6 +27,7 @@ class LocalizeCalculation(ScdmJob):
         spec.exit_code(400, 'ERROR_NOT_CONVERGED', 'The spread still fell after {steps} steps.')
 
     def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        """Write the job's file, and copy the states and the start."""
         inputs = self.inputs
         info = self.describe(folder, attempt=inputs.attempt.get_dict(), settings=inputs.parameters.get_dict())
         info.local_copy_list = [(inputs.bloch.uuid, '.', BLOCH_FOLDER), (inputs.start.uuid, '.', START_FOLDER)]

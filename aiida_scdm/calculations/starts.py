@@ -60,21 +60,21 @@ def start(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict) -> Any:
 
 @calcfunction
 @reports_failures
-def scdm(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict | None = None) -> Any:
+def scdm(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict) -> Any:
     """Select columns among the stored candidates, and orthonormalize them."""
-    return _start(bloch, attempt, parameters or orm.Dict())
+    return _start(bloch, attempt, parameters)
 
 
 @calcfunction
 @reports_failures
-def atomic(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict | None = None) -> Any:
+def atomic(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict) -> Any:
     """Project on the atomic orbitals."""
-    return _start(bloch, attempt, parameters or orm.Dict({'method': 'atomic'}))
+    return _start(bloch, attempt, parameters)
 
 
 @calcfunction
 @reports_failures
-def opf(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict, subspace: GaugeData | None = None) -> Any:
+def opf(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict) -> Any:
     """Optimize the combinations of atomic orbitals."""
     return _start(bloch, attempt, parameters)
 

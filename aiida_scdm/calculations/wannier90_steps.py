@@ -8,7 +8,8 @@ import numpy as np
 from aiida import orm
 from aiida.engine import calcfunction
 
-from aiida_scdm.arrays import RealArray
+from aiida_scdm.arrays import ComplexArray, RealArray
+from aiida_scdm.bloch.frame import in_frame
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.calculations.failures import reports_failures
 from aiida_scdm.calculations.wannier90 import SEEDNAME
@@ -43,12 +44,15 @@ def collect_states(
 
     Without `projections`, the lowest bands count as fully projectable: one for each orbital.
     """
-    divisions, energies = mesh.get_kpoints_mesh()[0], channel_energies(bands)
-    weights = np.broadcast_to(np.arange(energies.shape[2]) < counts['num_orbitals'], energies.shape).astype(float)
+    divisions, _ = mesh.get_kpoints_mesh()
+    energies = channel_energies(bands)
+    num_bands = energies.shape[2]
+    weights = np.broadcast_to(np.arange(num_bands) < counts['num_orbitals'], energies.shape).astype(float)
     for channel, name in enumerate(sorted(projections, reverse=True)):  # up, then down
-        total = np.sum([own for _, own in projections[name].get_projections()], axis=0)
-        weights[channel] = total[:, : energies.shape[2]]
-    (cell, positions), kept = cell_and_positions(structure), slice(spectrum['num_excluded'], None)
+        total = np.sum([weight for _, weight in projections[name].get_projections()], axis=0)
+        weights[channel] = total[:, :num_bands]
+    cell, positions = cell_and_positions(structure)
+    kept = slice(spectrum['num_excluded'], None)
     record = BlochStates(
         cell=cell,
         positions=positions,
@@ -65,24 +69,36 @@ def collect_states(
 
 @calcfunction
 @reports_failures
-def prepare_standard(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict, bands: orm.BandsData) -> Any:
-    """Give the inputs of `wannier90.x -pp`, of SCDM in `pw2wannier90.x`, and of `wannier90.x`. `bands` are pw.x's."""
-    record, model = bloch.get_record(), Attempt.from_dict(attempt.get_dict())
+def prepare_standard(
+    bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict, bands: orm.BandsData, pw_structure: orm.StructureData
+) -> Any:
+    """Give the inputs of `wannier90.x -pp`, of SCDM in `pw2wannier90.x`, and of `wannier90.x`.
+
+    `bands` are pw.x's, and `pw_structure` is the copy of the crystal that it ran on.
+    """
+    record = _in_frame_of(bloch.get_record(), pw_structure)
+    model = Attempt.from_dict(attempt.get_dict())
     outputs, keywords = _common_inputs(record, model, Settings(**parameters.get_dict()), bands.get_kpoints())
     kept = range(record.num_excluded, record.num_excluded + model.num_bands)
-    if excluded := [band + 1 for band in range(bands.get_bands().shape[-1]) if band not in kept]:
+    excluded = [band + 1 for band in range(bands.get_bands().shape[-1]) if band not in kept]
+    if excluded:
         keywords['exclude_bands'] = excluded
-    keywords |= {'spinors': record.num_spinor == 2, **({} if model.frozen_max is not None else {'dis_num_iter': 0})}
+    keywords['spinors'] = record.num_spinor == 2
+    if model.frozen_max is None:
+        keywords['dis_num_iter'] = 0
     outputs['setup'] = orm.Dict(keywords | {'auto_projections': True})
+
     # Across a vacuum, the atoms may sit on the branch cut of Wannier90's logarithm. Elsewhere SCDM avoids it.
-    flat = record.divisions == 1
+    is_flat = record.divisions == 1
     turns = np.exp(2j * np.pi * record.positions @ np.linalg.inv(record.cell)).sum(axis=0)
-    middle = (flat * np.angle(turns) / (2 * np.pi)) @ record.cell
-    outputs['parameters'] = orm.Dict(keywords | {'guiding_centres': bool(flat.any())})
+    middle = np.where(is_flat, np.angle(turns) / (2 * np.pi), 0) @ record.cell
+    outputs['parameters'] = orm.Dict(keywords | {'guiding_centres': bool(is_flat.any())})
     for channel, window in enumerate(model.windows):
         namelist = {'scdm_proj': True, 'scdm_entanglement': window.shape}
-        namelist |= {} if model.is_isolated else {'scdm_mu': window.mu, 'scdm_sigma': window.sigma}
-        namelist |= {'spin_component': ('up', 'down')[channel]} if len(model.windows) == 2 else {}
+        if not model.is_isolated:
+            namelist |= {'scdm_mu': window.mu, 'scdm_sigma': window.sigma}
+        if len(model.windows) == 2:
+            namelist['spin_component'] = ('up', 'down')[channel]
         outputs[f'pw2wannier90_{channel}'] = orm.Dict({'INPUTPP': namelist})
         outputs[f'projections_{channel}'] = _guides(np.tile(middle, (model.num_wann // record.num_spinor, 1)))
     return outputs
@@ -92,7 +108,8 @@ def prepare_standard(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict, 
 @reports_failures
 def prepare_matrices(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict, start: GaugeData) -> Any:
     """Give the inputs of `wannier90.x` for the stored overlaps and a starting gauge."""
-    record, model = bloch.get_record(), Attempt.from_dict(attempt.get_dict())
+    record = bloch.get_record()
+    model = Attempt.from_dict(attempt.get_dict())
     outputs, keywords = _common_inputs(record, model, Settings(**parameters.get_dict()), mesh_kpoints(record.mesh))
     outputs['parameters'] = orm.Dict(keywords | {'guiding_centres': True})
     for channel, gauge in enumerate(start.get_record().gauge):
@@ -107,24 +124,31 @@ def prepare_matrices(bloch: BlochData, attempt: orm.Dict, parameters: orm.Dict, 
 
 
 @calcfunction
-def collect_gauge(bloch: BlochData, kpoints: orm.KpointsData, **retrieved: orm.FolderData) -> Any:
-    """Read each channel's gauge from the files of `wannier90.x`, whichever plugin ran it."""
-    record, gauges, spreads, reports = bloch.get_record(), [], [], []
+def collect_gauge(
+    bloch: BlochData,
+    kpoints: orm.KpointsData,
+    pw_structure: orm.StructureData | None = None,
+    **retrieved: orm.FolderData,
+) -> Any:
+    """Read each channel's gauge from the files of `wannier90.x`, whichever plugin ran it.
+
+    `pw_structure` is the copy of the crystal that it ran on, if that is not the one of `bloch`.
+    """
+    record = bloch.get_record()
+    theirs = _in_frame_of(record, pw_structure)
+    order = mesh_order(kpoints.get_kpoints(), record.mesh)
+    gauges = []
+    spreads = []
+    reports = []
     for _, folder in sorted(retrieved.items()):
-        files = {
-            ending: folder.get_object_content(SEEDNAME + ending, 'rb').decode(errors='replace')
-            for ending in ('.wout', '_u.mat', '_u_dis.mat')
-            if SEEDNAME + ending in folder.list_object_names()
-        }
-        gauge, report = read_gauge(files['_u.mat']), read_wout(files['.wout'])
-        gauge = read_gauge(files['_u_dis.mat']) @ gauge if '_u_dis.mat' in files else gauge
-        centres, own = (
-            np.array([one[key] for one in report['wannier_functions_output']]) for key in ('wf_centres', 'wf_spreads')
-        )
-        spreads.append(
-            near_atoms(Spread(centres, own, own.sum(), report['Omega_I']), record.positions, record.cell, record.mesh)
-        )
-        gauges.append(gauge[mesh_order(kpoints.get_kpoints(), record.mesh)])
+        gauge, report = _read_result(folder)
+        functions = report['wannier_functions_output']
+        sizes = np.array([function['wf_spreads'] for function in functions])
+        centres = np.array([function['wf_centres'] for function in functions])
+        fractional = (centres - theirs.positions[0]) @ np.linalg.inv(theirs.cell)
+        spread = Spread(fractional @ record.cell + record.positions[0], sizes, sizes.sum(), report['Omega_I'])
+        spreads.append(near_atoms(spread, record.positions, record.cell, record.mesh))
+        gauges.append(gauge[order])
         reports.append(report)
     result = GaugeRecord(
         gauge=np.array(gauges),
@@ -137,14 +161,34 @@ def collect_gauge(bloch: BlochData, kpoints: orm.KpointsData, **retrieved: orm.F
     return {'gauge': GaugeData.from_record(result)}
 
 
+def _in_frame_of(record: BlochStates, structure: orm.StructureData | None) -> BlochStates:
+    if structure is None:
+        return record
+    cell, positions = cell_and_positions(structure)
+    return in_frame(record, cell, positions[0])
+
+
+def _read_result(folder: orm.FolderData) -> tuple[ComplexArray, dict[str, Any]]:
+    """Return the whole gauge, as (k-point, band, function), and the figures of the .wout file."""
+
+    def text(ending: str) -> str:
+        return folder.get_object_content(SEEDNAME + ending, 'rb').decode(errors='replace')
+
+    gauge = read_gauge(text('_u.mat'))
+    if f'{SEEDNAME}_u_dis.mat' in folder.list_object_names():
+        gauge = read_gauge(text('_u_dis.mat')) @ gauge
+    return gauge, read_wout(text('.wout'))
+
+
 def _common_inputs(
     record: BlochStates, model: Attempt, settings: Settings, points: RealArray
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the nodes `structure` and `kpoints`, and the keywords."""
     cell, keywords = shell_keywords(record.cell, record.mesh, find_neighbours(record.cell, record.mesh))
-    structure, kpoints = orm.StructureData(cell=cell), orm.KpointsData()
+    structure = orm.StructureData(cell=cell)
     for symbol, position in zip(record.symbols, record.positions, strict=True):
         structure.append_atom(symbols=str(symbol), position=position)
+    kpoints = orm.KpointsData()
     kpoints.set_kpoints(np.rint(points * record.divisions) / record.divisions)  # pw.x's come back rounded
     tolerance = settings.convergence or DEFAULT_CONVERGENCE
     keywords |= {

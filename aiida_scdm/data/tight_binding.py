@@ -12,6 +12,7 @@ from aiida.common import LinkType
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.bloch.frame import in_frame
 from aiida_scdm.data.bands import channel_energies
+from aiida_scdm.data.record import PackedArrayData
 from aiida_scdm.data.structures import sites_of
 from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.model.operator import Operator
@@ -30,17 +31,15 @@ OUTPUT_KINDS = {'unrefined_model': 'wannier', 'model': 'tight_binding'}
 NOTES = 'scdm_notes'
 
 
-class TightBindingData(orm.ArrayData):
+class TightBindingData(PackedArrayData):
     """H(R) for each spin channel. An unrefined model also holds f(H)(R), for the `wannier` bands."""
 
     @classmethod
     def from_models(cls, models: list[WannierModel], cell: RealArray, centres: RealArray) -> Self:
         """Return a node for one model of each channel, with the Cartesian centres (channel, function, 3)."""
         arrays, transforms = pack_models(models)
-        node = cls({'cell': cell, 'centres': centres, **arrays})
-        node.base.attributes.set_many(
-            {'format_version': FORMAT_VERSION, 'num_wann': centres.shape[1], 'transforms': transforms}
-        )
+        node = cls.pack({'cell': cell, 'centres': centres, **arrays})
+        node.base.attributes.set_many({'num_wann': centres.shape[1], 'transforms': transforms})
         return node
 
     def get_models(self) -> list[Operator]:
@@ -59,7 +58,7 @@ class TightBindingData(orm.ArrayData):
         returns = self.base.links.get_incoming(link_type=LinkType.RETURN).all_nodes() if self.is_stored else []
         runs: list[Any] = sorted(returns, key=lambda run: run.ctime)
         for run in runs:
-            if 'summary' in run.outputs and 'bands' in run.outputs and 'structure' in run.inputs:
+            if 'summary' in run.outputs and 'bands' in run.outputs:
                 return Model(result_of(run))
         return Model(self._bare_result())
 
@@ -105,7 +104,7 @@ def result_of(run: orm.ProcessNode) -> Result:
         files = outputs['functions'].base.repository
         attachments = {name: files.get_object_content(name, 'rb') for name in files.list_object_names()}
     return Result(
-        sites=sites_of(run.inputs.structure),
+        sites=sites_of(run.outputs.summary.creator.inputs.structure),
         summary=summary_of(run),
         bands=stored_bands_of(run),
         models={kind: _read_models(outputs[name]) for name, kind in OUTPUT_KINDS.items() if name in outputs},
@@ -124,7 +123,7 @@ def _basis_reader(run: orm.ProcessNode) -> Callable[[], Basis] | None:
 
 def _read_basis(run: orm.ProcessNode) -> Basis:
     inputs = run.outputs.model.creator.inputs
-    sites = sites_of(run.inputs.structure)
+    sites = sites_of(run.outputs.summary.creator.inputs.structure)
     # States of format 1 are in the frame in which pw.x ran. The gauge is the same in both, but its centres are not.
     states = in_frame(inputs.bloch.get_record(), sites.cell, sites.positions[0])
     functions = inputs.gauge.get_record()

@@ -10,4 +10,5 @@ class BlochParser(JobParser):
     """Store the arrays of a `BlochCalculation`."""
 
     def parse_result(self, folder: Path) -> None:
+        """Attach the states."""
         self.out('bloch', BlochData.from_folder(folder))

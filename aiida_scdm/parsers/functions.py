@@ -14,6 +14,7 @@ class FunctionsParser(JobParser):
     """Store the files of a `FunctionsCalculation`."""
 
     def parse_result(self, folder: Path) -> ExitCode | None:
+        """Attach the files and the warnings."""
         self.out('warnings', orm.List(json.loads((folder / WARNINGS_FILE).read_text())))
         (folder / WARNINGS_FILE).unlink()
         self.out('functions', orm.FolderData(tree=folder))

@@ -18,19 +18,22 @@ _EXIT_CODES = {
 
 
 class JobParser(Parser):
+    """Stores the result of a job, or else finds out why there is none."""
+
     def parse(self, **kwargs: Any) -> ExitCode | None:
+        """Attach the outputs, or return the exit code of the failure."""
         result = Path(kwargs['retrieved_temporary_folder'], RESULT_FOLDER)
         if result.is_dir():
             return self.parse_result(result)
         if ERROR_FILE in self.retrieved.base.repository.list_object_names():
             error = json.loads(self.retrieved.base.repository.get_object_content(ERROR_FILE, 'r'))
-            return self.exit_codes[_EXIT_CODES.get(error['type'], 'ERROR_INVALID_INPUT')].format(
-                message=error['message']
-            )
+            label = _EXIT_CODES.get(error['type'], 'ERROR_INVALID_INPUT')
+            return self.exit_codes[label].format(message=error['message'])
         if self.node.exit_status:  # the scheduler has named the cause
             return ExitCode(self.node.exit_status, self.node.exit_message)
         last_lines = (self.node.get_scheduler_stderr() or 'It may have been killed.').strip().splitlines()[-2:]
         return self.exit_codes.ERROR_NO_RESULT.format(message=' '.join(last_lines))
 
     def parse_result(self, folder: Path) -> ExitCode | None:
+        """Attach the outputs in the job's result folder."""
         raise NotImplementedError

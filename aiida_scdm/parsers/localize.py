@@ -12,6 +12,7 @@ class LocalizeParser(JobParser):
     """Store the gauge of a `LocalizeCalculation`, also an unconverged one, from which another job can go on."""
 
     def parse_result(self, folder: Path) -> ExitCode | None:
+        """Attach the gauge, and say whether it has converged."""
         gauge = GaugeData.from_folder(folder)
         self.out('gauge', gauge)
         if not gauge.get_array('converged'):

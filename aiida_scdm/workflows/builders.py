@@ -1,114 +1,101 @@
 """Builders from a protocol."""
 
-import copy
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from aiida import orm
 from aiida.engine import ProcessBuilder
-from aiida_quantumespresso.common.types import SpinType
-from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
+from aiida_quantumespresso.common.types import ElectronicType, SpinType
+from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin, recursive_merge
 from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
 from aiida_scdm.errors import InputError
 from aiida_scdm.settings import Settings
+from aiida_scdm.workflows.job_options import load_role, pw_options, set_jobs
+from aiida_scdm.workflows.overrides import apply_overrides, check_overrides, update
 from aiida_scdm.workflows.pseudos import check_relativity, choose_pseudos, spin_parameters
-from aiida_scdm.workflows.roles import JOB_ROLES, needed_jobs
-
-_PARALLEL_JOBS = ('projwfc', 'pw2wannier90')
-_OVERRIDES = {'parameters', 'pseudo_family', 'pseudos', 'cutoffs', 'cutoff_stringency', 'clean_workdir', 'scf', 'nscf'}
-_NAMELISTS = {'CONTROL', 'SYSTEM', 'ELECTRONS'}
-_DAY = 86_400
+from aiida_scdm.workflows.roles import needed_jobs
 
 
-def check_overrides(overrides: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Return the overrides with pw.x's namelists in upper case and their keys in lower case, as AiiDA wants them."""
-    checked = dict(overrides or {})
-    if unknown := sorted(set(checked) - _OVERRIDES):
-        raise InputError(f'There is no override {unknown[0]!r}. Use {", ".join(sorted(_OVERRIDES))}.')
-    for step in {'scf', 'nscf'} & set(checked):
-        ports = {*PwBaseWorkChain.spec().inputs, 'meta_parameters'} if step == 'scf' else {'pw'}
-        pw_ports = set(PwBaseWorkChain.spec().inputs['pw']) if step == 'scf' else {'parameters', 'parallelization'}
-        try:
-            pw = checked[step].get('pw', {})
-            namelists = {
-                name.upper(): {key.lower(): value for key, value in namelist.items()}
-                for name, namelist in pw.get('parameters', {}).items()
-            }
-            unknown = sorted((set(checked[step]) - ports) | (set(pw) - pw_ports) | (set(namelists) - _NAMELISTS))
-        except AttributeError:
-            unknown = ['a value in place of a mapping']
-        if unknown:
-            raise InputError(
-                f'`{step}` cannot take {unknown[0]}. Nest keywords as {step}: pw: parameters: SYSTEM: name: value.'
-            )
-        checked[step] = {**checked[step], 'pw': {**pw, 'parameters': namelists}}
-    return checked
+class CrystalBuilders(ProtocolMixin):
+    """Gives `get_builder_from_protocol` to a workchain that starts from a structure."""
+
+    ht_only: Any = False  # whether it makes no Wannier functions
+
+    @classmethod
+    def get_protocol_filepath(cls) -> Path:
+        """Return the file of the protocols."""
+        return Path(__file__).with_name('protocols.yaml')
+
+    @classmethod
+    def get_builder_from_protocol(
+        cls,
+        codes: Mapping[str, Any],
+        structure: orm.StructureData,
+        protocol: str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        *,
+        electronic_type: ElectronicType = ElectronicType.METAL,
+        spin_type: SpinType = SpinType.NONE,
+        initial_magnetic_moments: Mapping[str, Any] | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> ProcessBuilder:
+        """Return a builder that is ready to launch.
+
+        :param codes: codes or their labels, by role: `pw`, `job` (`aiida-scdm-job`) and, where the settings need
+            them, `projwfc`, `pw2wannier90` and `wannier90`.
+        :param overrides: `parameters`, `pseudo_family` or `pseudos` with `cutoffs`, `scf`, `nscf`, `clean_workdir`
+            and `handler_overrides`. They win over everything else.
+        :param electronic_type: `METAL` smears the occupations, which suits insulators too. `INSULATOR` fixes them.
+        :param initial_magnetic_moments: for each kind, a number along z or a Cartesian vector, in μB.
+        :param options: `metadata.options` of every job, with the resources of pw.x.
+        """
+        defaults = cls.get_protocol_inputs(protocol)
+        overrides = check_overrides(overrides)
+        parameters = defaults['parameters'] | dict(overrides.get('parameters', {}))
+        settings = Settings.from_dict(parameters)
+        settings.refuse_idle(overrides.get('parameters', {}), cls.ht_only)
+
+        family = defaults['pseudo_family']
+        if spin_type is SpinType.SPIN_ORBIT:
+            family = defaults['spin_orbit_pseudo_family']
+        pseudos, cutoffs = choose_pseudos(structure, overrides, family, defaults['cutoff_stringency'])
+        namelists = spin_parameters(structure, pseudos, spin_type, initial_magnetic_moments)
+        namelists = recursive_merge(namelists, {'SYSTEM': cutoffs})
+        scf = recursive_merge(defaults['scf'], {'pw': {'pseudos': pseudos, 'parameters': namelists}})
+        code = load_role(codes, 'pw')
+        options = pw_options(code, options)
+
+        builder = cls.get_builder()
+        builder.structure = structure
+        builder.parameters = orm.Dict(parameters)
+        builder.clean_workdir = orm.Bool(defaults['clean_workdir'])
+        builder.scf.pw.code = code
+        builder.scf.pw.pseudos = pseudos
+        builder.scf.pw.parameters = orm.Dict(_scf_parameters(code, structure, scf, electronic_type, overrides))
+        update(builder.scf.pw.metadata.options, {'withmpi': True, **options}, 'options.')
+        update(builder.nscf, defaults['nscf'])
+        set_jobs(builder, needed_jobs(settings), codes, options)
+        apply_overrides(builder, overrides)
+        check_relativity(builder.scf.pw.pseudos, bool(builder.scf.pw.parameters['SYSTEM'].get('lspinorb')))
+        return builder
 
 
-def fill_builder(
-    builder: Any,
-    inputs: dict[str, Any],
-    overrides: dict[str, Any],
-    codes: Mapping[str, Any],
+def _scf_parameters(
+    code: orm.AbstractCode,
     structure: orm.StructureData,
-    spin_type: SpinType,
-    moments: Mapping[str, Any] | None,
-    options: Mapping[str, Any] | None,
-) -> ProcessBuilder:
-    """Fill a builder from a protocol's `inputs` and the user's `overrides`, which win over everything."""
-    merged = recursive_merge(inputs, overrides)
-    settings = Settings.from_dict(merged['parameters'])
-    spin_orbit = spin_type is SpinType.SPIN_ORBIT
-    family = overrides.get('pseudo_family') or inputs['spin_orbit_pseudo_family' if spin_orbit else 'pseudo_family']
-    pseudos, cutoffs = choose_pseudos(structure, merged, family)
-    namelists = recursive_merge(spin_parameters(structure, pseudos, spin_type, moments), {'SYSTEM': cutoffs})
-    scf = recursive_merge(inputs['scf'], {'pw': {'pseudos': pseudos, 'parameters': namelists}})
-    scf = recursive_merge(scf, overrides.get('scf', {}))
-    check_relativity(pseudos, bool(scf['pw']['parameters']['SYSTEM'].get('lspinorb')))
-
-    pw_code = load_role(codes, 'pw')
-    options = PwBaseWorkChain.set_default_resources(
-        {'max_wallclock_seconds': _DAY, **(options or {})}, pw_code.computer.scheduler_type
-    )
-    # The user's options for one step win over those for all.
-    own_options = recursive_merge(options, scf['pw'].get('metadata', {}).get('options', {}))
-    base = PwBaseWorkChain.get_builder_from_protocol(pw_code, structure, 'balanced', scf, options=own_options)
-    base = base._inputs(prune=True)
-    builder.scf.pw = {name: value for name, value in base['pw'].items() if name != 'structure'}
-    for name in {'kpoints', 'kpoints_distance', 'max_iterations'} & set(scf):
-        builder.scf[name] = base[name]
-    builder.nscf.pw = {name: orm.Dict(value) for name, value in merged['nscf']['pw'].items()}
-    builder.structure = structure
-    builder.parameters = orm.Dict(merged['parameters'])
-    builder.clean_workdir = orm.Bool(merged['clean_workdir'])
-    set_jobs(builder, settings, codes, options)
-    return builder
-
-
-def set_jobs(builder: Any, settings: Settings, codes: Mapping[str, Any], options: Mapping[str, Any]) -> None:
-    """Give each job that the settings need its code and options. Only Quantum ESPRESSO runs under MPI."""
-    for job in needed_jobs(settings):
-        if job not in builder:
-            continue
-        code, own = load_role(codes, JOB_ROLES[job]), copy.deepcopy(dict(options))
-        if job not in _PARALLEL_JOBS:
-            own['withmpi'] = False
-            if 'num_machines' in own['resources']:
-                # Our own jobs make a thread of each core that they are given.
-                cores = count_ranks(own['resources'] | {'num_machines': 1}, code.computer) if job == 'bloch' else 1
-                own['resources'] = {'num_machines': 1, 'num_mpiprocs_per_machine': cores}
-        builder[job].code = code
-        builder[job].metadata.options = own
-
-
-def load_role(codes: Mapping[str, Any], role: str) -> Any:
-    if role not in codes:
-        raise InputError(f'These settings need a code for {role!r}. Add it to `codes`; `aiida-scdm setup` makes one.')
-    return orm.load_code(codes[role]) if isinstance(codes[role], str | int) else codes[role]
-
-
-def count_ranks(resources: Mapping[str, Any], computer: orm.Computer) -> int:
-    on_each = resources.get('num_mpiprocs_per_machine') or computer.get_default_mpiprocs_per_machine() or 1
-    machines = resources.get('num_machines')
-    return int(machines * on_each if machines else resources.get('tot_num_mpiprocs', 1))
+    scf: dict[str, Any],
+    electronic_type: ElectronicType,
+    overrides: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Return pw.x's parameters: those of aiida-quantumespresso's protocol, changed by ours in `scf`."""
+    if electronic_type not in (ElectronicType.METAL, ElectronicType.INSULATOR):
+        raise InputError(f'`electronic_type` cannot be {electronic_type}. Give ElectronicType.METAL or INSULATOR.')
+    base = PwBaseWorkChain.get_builder_from_protocol(code, structure, 'balanced', scf, electronic_type=electronic_type)
+    parameters = base.pw.parameters.get_dict()
+    if electronic_type is ElectronicType.INSULATOR:
+        del parameters['SYSTEM']['degauss']
+    if 'tot_magnetization' in overrides.get('scf', {}).get('pw', {}).get('parameters', {}).get('SYSTEM', {}):
+        parameters['SYSTEM'].pop('starting_magnetization', None)  # pw.x takes only one of the two
+    return parameters

@@ -1,57 +1,44 @@
-"""The ports that both workchains have, and the checks that need no calculation."""
+"""Ports that several workchains have, and the checks of their inputs that need no calculation."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from aiida import orm
 from aiida.engine.processes.workchains.workchain import WorkChainSpec
-from aiida_quantumespresso.workflows.pw.base import PwBaseWorkChain
 
-from aiida_scdm.calculations.bloch import BlochCalculation
 from aiida_scdm.crystal.alignment import is_same_crystal
-from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.structures import cell_and_positions
 from aiida_scdm.errors import InputError
 from aiida_scdm.ht.referee import NUM_PROBES
 from aiida_scdm.kspace.mesh import MAX_MESH_POINTS
 from aiida_scdm.settings import Settings
-from aiida_scdm.workflows.pw_inputs import is_hybrid
+from aiida_scdm.workflows.graph import final_structure, pw_job
+from aiida_scdm.workflows.pw_inputs import hubbard_parameters, is_hybrid
+from aiida_scdm.workflows.recovery import overrides_for
 from aiida_scdm.workflows.roles import needed_jobs
 
 
-def define_ports(spec: WorkChainSpec) -> None:
-    def optional(name: str, valid_type: type, description: str) -> None:
-        spec.input(name, valid_type=valid_type, required=False, help=description)
+def optional(spec: WorkChainSpec, name: str, valid_type: type, description: str, **more: Any) -> None:
+    """Add an input that may be left out."""
+    spec.input(name, valid_type=valid_type, required=False, help=description, **more)
 
-    spec.input('structure', valid_type=orm.StructureData, help='The crystal. Fractional k-points refer to its cell.')
-    spec.input('parameters', valid_type=orm.Dict, default=orm.Dict, help='The settings; an empty one chooses them all.')
-    optional('mesh', orm.KpointsData, 'A Γ-centred mesh, in place of the one from `kpoints_distance`.')
-    optional('bands_kpoints', orm.KpointsData, 'Where to give the bands, in place of the high-symmetry path.')
-    optional('parent_folder', orm.RemoteData, 'The folder of a finished scf of this crystal, to start from.')
-    optional('eigenvalues', orm.BandsData, "Corrected eigenvalues on the mesh, to interpolate in place of pw.x's.")
-    spec.expose_inputs(
-        PwBaseWorkChain,
-        namespace='scf',
-        exclude=('clean_workdir', 'pw.structure', 'pw.parent_folder'),
-        namespace_options={'help': 'The scf. Without k-points of its own, it runs on the mesh.'},
-    )
-    spec.input_namespace('nscf', required=False, help='What the pw.x runs after the scf change in its inputs.')
-    optional('nscf.pw.parameters', orm.Dict, 'What the runs after the scf change in its parameters.')
-    optional('nscf.pw.parallelization', orm.Dict, 'The parallelization of the runs after the scf.')
-    expose_job(spec, BlochCalculation, 'bloch')
-    spec.input_namespace('stored', required=False, help='Results of an earlier run, for a rerun.')
-    optional('stored.bloch', BlochData, 'The `bloch` output of an earlier run, in place of pw.x.')
-    optional('stored.reference', orm.BandsData, 'The direct bands of an earlier run, in place of a new validation.')
-    spec.inputs.validator = _validate
 
-    spec.output('summary', valid_type=orm.Dict, help='The figures of the run, its errors and its warnings.')
-    spec.output('bloch', valid_type=BlochData, help='What a rerun needs of the wavefunctions.')
-    spec.output_namespace('bands', help='The bands by kind: `ht`, `wannier`, `tight_binding` and `dft`.')
-    spec.output('bands.ht', valid_type=orm.BandsData, required=False, help='From Hamiltonian transformation.')
-    spec.output('bands.dft', valid_type=orm.BandsData, required=False, help='From pw.x directly, with `validate`.')
-    spec.exit_code(320, 'ERROR_PARENT_FOLDER_UNUSABLE', 'The given scf cannot be used. {message}')
-    spec.exit_code(401, 'WARNING_TOLERANCE_EXCEEDED', 'The result is flagged. {message}')
+def define_settings(spec: WorkChainSpec) -> None:
+    """Add `parameters` and `bands_kpoints`."""
+    description = 'The settings; an empty one chooses them all.'
+    spec.input('parameters', valid_type=orm.Dict, default=orm.Dict, help=description)
+    description = 'Where to give the bands, in place of the high-symmetry path.'
+    optional(spec, 'bands_kpoints', orm.KpointsData, description)
+
+
+def define_handler_overrides(spec: WorkChainSpec, *workchains: Any) -> None:
+    """Add `handler_overrides`, which may name a handler of any of these workchains."""
+    description = 'For the name of a handler, whether it is `enabled`, or its `priority`.'
+    validator = partial(_check_handler_overrides, workchains)
+    optional(spec, 'handler_overrides', orm.Dict, description, validator=validator)
 
 
 def expose_job(spec: WorkChainSpec, job: Any, namespace: str) -> None:
@@ -61,41 +48,101 @@ def expose_job(spec: WorkChainSpec, job: Any, namespace: str) -> None:
     spec.inputs[namespace].validator = None
 
 
-def _validate(inputs: Mapping[str, Any], ports: Any) -> str | None:
+def settings_of(inputs: Mapping[str, Any]) -> Settings:
+    """Return the settings of some inputs whose `parameters` have passed their check."""
+    return Settings(**dict(inputs.get('parameters', {})))
+
+
+def check_choices(inputs: Mapping[str, Any]) -> str | None:
+    """Say what is wrong with `parameters`, `bands_kpoints` or `mesh`.
+
+    A validator of their own ports would run too early for a user who gives the builder a node and fills it afterwards.
+    """
     try:
-        settings = Settings.from_dict(inputs['parameters'].get_dict())
+        Settings.from_dict(dict(inputs.get('parameters', {})))
     except InputError as error:
         return str(error)
-    if 'localize' not in ports and settings.route != 'native':
-        return 'HT needs the native route. Leave out `route`.'
-    for job in needed_jobs(settings):
-        if job in ports and 'code' not in inputs.get(job, {}):
-            return f'These settings need `{job}.code`.'
-    if 'mesh' in inputs:
-        try:
-            divisions, offset = inputs['mesh'].get_kpoints_mesh()
-        except AttributeError:
-            return '`mesh` is a list of points. Set it with `set_kpoints_mesh`.'
-        if any(offset) or min(divisions) < 1 or np.prod(divisions, dtype=float) > MAX_MESH_POINTS:
-            return f'`mesh` must hold Γ, and have between 1 and {MAX_MESH_POINTS:,} points.'
     if 'bands_kpoints' in inputs and 'kpoints' not in inputs['bands_kpoints'].get_arraynames():
         return '`bands_kpoints` is a mesh. Give a list of points, with `set_kpoints`.'
-    if (bloch := inputs.get('stored', {}).get('bloch')) is not None and 'ht_kpoints' in bloch.get_arraynames():
-        given = inputs['bands_kpoints'].get_kpoints() if 'bands_kpoints' in inputs else None
-        if given is not None and not np.array_equal(bloch.get_array('ht_kpoints')[:-NUM_PROBES], given):
-            return '`stored.bloch` has its HT bands at other k-points. Leave it out, or give those as `bands_kpoints`.'
-    scf = parent_calculation(inputs.get('parent_folder'))
-    if scf is not None:
-        last = scf.outputs.output_structure if 'output_structure' in scf.outputs else scf.inputs.structure
-        if not is_same_crystal(cell_and_positions(last), cell_and_positions(inputs['structure'])):
-            return '`parent_folder` belongs to another structure. Give the structure of that calculation.'
-    parameters = (scf.inputs.parameters if scf else inputs['scf']['pw']['parameters']).get_dict()
-    if settings.validate and ('eigenvalues' in inputs or is_hybrid(parameters)):
-        return 'pw.x cannot compute hybrid-functional or corrected bands off the mesh. Leave out `validate`.'
+    return check_mesh(inputs.get('mesh'))
+
+
+def check_codes(inputs: Mapping[str, Any], jobs: Iterable[str]) -> str | None:
+    """Name the first of these jobs that has no code."""
+    for job in jobs:
+        if 'code' not in inputs.get(job, {}):
+            return f'These settings need `{job}.code`.'
     return None
 
 
-def parent_calculation(folder: orm.RemoteData | None) -> Any:
-    """Return the pw.x calculation that made a folder, if AiiDA knows it."""
-    creator = folder.creator if folder is not None else None
-    return creator if creator is not None and (creator.process_type or '').endswith('quantumespresso.pw') else None
+def check_mesh(mesh: orm.KpointsData | None) -> str | None:
+    """Say what is wrong with a `mesh`."""
+    if mesh is None:
+        return None
+    try:
+        divisions, offset = mesh.get_kpoints_mesh()
+    except AttributeError:
+        return '`mesh` is a list of points. Set it with `set_kpoints_mesh`.'
+    if any(offset) or min(divisions) < 1 or math.prod(divisions) > MAX_MESH_POINTS:
+        return f'`mesh` must hold Γ, and have between 1 and {MAX_MESH_POINTS:,} points.'
+    return None
+
+
+def check_ht_points(bloch: orm.ArrayData | None, kpoints: orm.KpointsData | None) -> str | None:
+    """Say whether stored states have their HT bands elsewhere than at `kpoints`."""
+    if bloch is None or kpoints is None or 'ht_kpoints' not in bloch.get_arraynames():
+        return None
+    if np.array_equal(bloch.get_array('ht_kpoints')[:-NUM_PROBES], kpoints.get_kpoints()):
+        return None
+    return 'The stored `bloch` has its HT bands at other k-points. Leave it out, or give those as `bands_kpoints`.'
+
+
+def check_same_crystal(structure: orm.StructureData, cell: Any, positions: Any) -> str | None:
+    """Say so unless a structure is a turned or shifted copy of the crystal that some states belong to."""
+    if is_same_crystal((cell, positions), cell_and_positions(structure)):
+        return None
+    return 'The states belong to another crystal than `structure`. Leave that out, or give their own.'
+
+
+def check_crystal(inputs: Mapping[str, Any], ports: Any) -> str | None:
+    """Say what is wrong with the inputs of a workchain that starts from a structure."""
+    message = check_choices(inputs)
+    if message or 'structure' not in ports:  # a user's workchain may supply it later
+        return message
+    settings = settings_of(inputs)
+    parent = pw_job(inputs.get('parent_folder'))
+    parameters = inputs['scf']['pw']['parameters']
+    if parent is not None:
+        parameters = parent.inputs.parameters
+    elif parameters.get('CONTROL', {}).get('calculation', 'scf') != 'scf':
+        return 'The `calculation` of `scf` must be scf. Relax the structure first, and give the result.'
+    if settings.validate and ('eigenvalues' in inputs or is_hybrid(parameters.get_dict())):
+        return 'pw.x cannot compute hybrid-functional or corrected bands off the mesh. Leave out `validate`.'
+    return (
+        check_codes(inputs, [job for job in needed_jobs(settings) if job in ports])
+        or check_ht_points(inputs.get('stored', {}).get('bloch'), inputs.get('bands_kpoints'))
+        or _check_parent(parent, inputs['structure'])
+    )
+
+
+def _check_parent(parent: orm.CalcJobNode | None, structure: orm.StructureData) -> str | None:
+    if parent is None:
+        return None
+    theirs = final_structure(parent)
+    if not is_same_crystal(cell_and_positions(theirs), cell_and_positions(structure)):
+        return '`parent_folder` belongs to another structure. Give the structure of that calculation.'
+    if hubbard_parameters(structure) not in ([], hubbard_parameters(theirs)):
+        return '`parent_folder` ran with other Hubbard parameters than `structure` has. Leave it out.'
+    return None
+
+
+def _check_handler_overrides(workchains: Any, overrides: orm.Dict | None, _: Any) -> str | None:
+    if overrides is None:
+        return None
+    known = overrides_for(overrides.get_dict(), workchains)
+    for name, value in overrides.items():
+        if name not in known:
+            return f'`handler_overrides` names {name!r}, which is no handler of this workchain.'
+        if not isinstance(value, dict) or set(value) - {'enabled', 'priority'}:
+            return f'`handler_overrides` must map {name!r} to `enabled`, `priority` or both.'
+    return None

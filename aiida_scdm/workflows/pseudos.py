@@ -17,29 +17,45 @@ from aiida_scdm.formats.pseudo_files import density_cutoff_ratio
 _MAGNETIC_MIXING = 0.4
 
 
-def choose_pseudos(structure: orm.StructureData, inputs: Mapping[str, Any], family: str) -> tuple[dict, dict]:
-    """Return the nodes by kind, and `ecutwfc` and `ecutrho` in Ry."""
-    pseudos, cutoffs = inputs.get('pseudos'), inputs.get('cutoffs')
+def choose_pseudos(
+    structure: orm.StructureData, overrides: Mapping[str, Any], family: str, stringency: str
+) -> tuple[dict[str, Any], dict[str, float]]:
+    """Return the nodes by kind, and `ecutwfc` and `ecutrho` in Ry. `family` and `stringency` are the protocol's."""
+    pseudos = overrides.get('pseudos')
+    cutoffs = dict(overrides.get('cutoffs', {}))
     if pseudos is None:
+        family = overrides.get('pseudo_family') or family
         try:
             group: Any = orm.load_group(family)
             pseudos = group.get_pseudos(structure=structure)
-            if cutoffs is None:
-                stringencies = group.get_cutoff_stringencies()
-                stringency = inputs['cutoff_stringency'] if inputs['cutoff_stringency'] in stringencies else None
-                recommended = group.get_recommended_cutoffs(structure=structure, stringency=stringency, unit='Ry')
-                cutoffs = dict(zip(('ecutwfc', 'ecutrho'), recommended, strict=True))
+            if 'ecutwfc' not in cutoffs:
+                cutoffs = _recommended_cutoffs(group, structure, overrides, stringency) | cutoffs
         except (NotExistent, AttributeError, ValueError) as error:
             raise InputError(
                 f'The family {family!r} cannot be used: {error}. Install one with `aiida-pseudo install`, or give '
                 '`pseudos` and `cutoffs` in the overrides.'
             ) from error
-    if missing := sorted(set(structure.get_kind_names()) - set(pseudos)):
+    missing = sorted(set(structure.get_kind_names()) - set(pseudos))
+    if missing:
         raise InputError(f'There is no pseudopotential for {", ".join(missing)}. Add one to `pseudos`.')
-    if not cutoffs or 'ecutwfc' not in cutoffs:
+    if 'ecutwfc' not in cutoffs:
         raise InputError("With `pseudos`, give `cutoffs` too: {'ecutwfc': ..., 'ecutrho': ...}, in Ry.")
     pseudos = {kind: pseudos[kind] for kind in structure.get_kind_names()}
     return pseudos, complete_cutoffs(pseudos.values(), cutoffs)
+
+
+def _recommended_cutoffs(
+    family: Any, structure: orm.StructureData, overrides: Mapping[str, Any], usual: str
+) -> dict[str, float]:
+    """A family that lacks the protocol's stringency gives its default. One that the user named, it must have."""
+    known = family.get_cutoff_stringencies()
+    stringency = overrides.get('cutoff_stringency')
+    if stringency is None and usual in known:
+        stringency = usual
+    if stringency is not None and stringency not in known:
+        raise ValueError(f'its `cutoff_stringency` is one of {", ".join(known)}, and not {stringency!r}')
+    ecutwfc, ecutrho = family.get_recommended_cutoffs(structure=structure, stringency=stringency, unit='Ry')
+    return {'ecutwfc': ecutwfc, 'ecutrho': ecutrho}
 
 
 def complete_cutoffs(pseudos: Iterable[Any], given: Mapping[str, float]) -> dict[str, float]:
@@ -57,11 +73,13 @@ def _text(pseudo: orm.SinglefileData) -> str:
 
 
 def check_relativity(pseudos: Mapping[str, Any], spin_orbit: bool) -> None:
+    """Refuse pseudopotentials that do not suit a run with, or without, spin-orbit coupling."""
     texts = {node.filename: _text(node) for node in pseudos.values()}
     relativistic = [name for name, text in texts.items() if re.search(r'<PP_(ADDINFO|RELBETA)', text)]
     if spin_orbit and not relativistic:
         raise InputError('Spin-orbit coupling needs fully relativistic pseudopotentials, and none of these is.')
-    if not spin_orbit and (augmented := [name for name in relativistic if re.search(r'<PP_QIJ', texts[name])]):
+    augmented = [name for name in relativistic if '<PP_QIJ' in texts[name]]
+    if augmented and not spin_orbit:
         raise InputError(
             f'{augmented[0]} is fully relativistic and ultrasoft or PAW, which pw.x takes only with spin-orbit '
             'coupling. Switch that on, or use a scalar-relativistic file.'
@@ -77,13 +95,16 @@ def spin_parameters(
             raise InputError('Starting moments need spin. Choose a spin type, or leave out the moments.')
         return {}
     collinear = spin_type is SpinType.COLLINEAR
-    system: dict[str, Any] = {'nspin': 2} if collinear else {'noncolin': True}
+    system: dict[str, Any] = {'noncolin': True}
+    if collinear:
+        system = {'nspin': 2}
     if spin_type is SpinType.SPIN_ORBIT:
         system['lspinorb'] = True
         if not moments:  # so time reversal holds
             return {'SYSTEM': system}
     if moments is not None:
-        if unknown := sorted(set(moments) - set(pseudos)):
+        unknown = sorted(set(moments) - set(pseudos))
+        if unknown:
             raise InputError(f'There is a moment for {unknown[0]}, but the kinds are {", ".join(pseudos)}.')
         moments = {kind: _polar(moments.get(kind, 0.0), collinear) for kind in pseudos}
     valences = {kind: node.z_valence for kind, node in pseudos.items()}

@@ -1,67 +1,80 @@
-"""The inputs of each pw.x run. All follow from those of the scf, so that Hubbard U or a functional is given once."""
+"""The parameters of each pw.x run. All follow from those of the scf, so that a functional is given once."""
 
 import re
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from aiida import orm
+from aiida_quantumespresso.data.hubbard_structure import HubbardStructureData
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
-from aiida_scdm.workflows.builders import count_ranks
-
-_HYBRID = re.compile(r'hse|pbe0|b3lyp|x3lyp|gau|bhandh|pbesol0|scan0|b86bpbex|\bhf\b|-ah|df.*0\b', re.I)
+NAMELISTS = ('CONTROL', 'SYSTEM', 'ELECTRONS')
+_HYBRID = re.compile(r'hse|pbe0|b3lyp|x3lyp|gau|bhandh|pbesol0|scan0|b86bpbex|\bhf\b|-ah|df.*0p?\b|hyb_', re.I)
+# libxc's numbers of HSE03, HSE06, B3LYP and PBE0, in a name such as XC-000I-000I-428L-000I-000I-000I
+_LIBXC_HYBRID = re.compile(r'\b(427|428|402|406)L\b', re.I)
 # These describe how the scf started, and mean something else, or nothing, after it.
 _SCF_ONLY = {'CONTROL': ('restart_mode', 'disk_io', 'max_seconds'), 'ELECTRONS': ('startingpot', 'startingwfc')}
+_FULL_MESH = {'nosym': True, 'noinv': True}
+_NO_TETRAHEDRA = {'occupations': 'smearing', 'degauss': 0.01}  # tetrahedra need pw.x's own mesh
 
 
 def is_hybrid(parameters: Mapping[str, Any]) -> bool:
+    """Say whether pw.x's parameters name a hybrid functional. `ran_hybrid` also knows those that this misses."""
     system = parameters.get('SYSTEM', {})
-    return system.get('exx_fraction', 0) > 0 or bool(_HYBRID.search(system.get('input_dft', '')))
+    name = system.get('input_dft', '')
+    return system.get('exx_fraction', 0) > 0 or bool(_HYBRID.search(name) or _LIBXC_HYBRID.search(name))
 
 
-def hybrid_scf_parameters(parameters: dict[str, Any], num_bands: int, full_mesh: bool) -> dict[str, Any]:
-    """pw.x has no nscf for a hybrid functional, so the scf itself computes all bands."""
-    system = {'nbnd': num_bands, 'use_all_frac': False, **_symmetry(full_mesh)}
-    return recursive_merge(parameters, {'SYSTEM': system, 'ELECTRONS': {'diago_full_acc': True}})
+def ran_hybrid(job: orm.CalcJobNode) -> bool:
+    """Say whether pw.x itself reports exact exchange in a finished run."""
+    try:
+        xml = job.outputs.retrieved.base.repository.get_object_content('data-file-schema.xml', 'rb')
+    except (AttributeError, OSError):
+        return is_hybrid(job.inputs.parameters.get_dict())
+    return b'<hybrid>' in xml.partition(b'<output>')[2]
+
+
+def hubbard_parameters(structure: orm.StructureData) -> list[Any]:
+    """Return the Hubbard parameters that a structure carries."""
+    if isinstance(structure, HubbardStructureData):
+        return structure.hubbard.to_list()
+    return []
+
+
+def fresh_scf_parameters(earlier: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the parameters for an scf from scratch, from those of any run that gave a density."""
+    return recursive_merge(_inherited(earlier), {'CONTROL': {'calculation': 'scf'}})
+
+
+def hybrid_scf_parameters(
+    scf: dict[str, Any], changes: dict[str, Any], num_bands: int, full_mesh: bool
+) -> dict[str, Any]:
+    """Return the parameters for an scf that computes all bands, since pw.x has no nscf for a hybrid functional."""
+    system = {'nbnd': num_bands, 'use_all_frac': False}
+    if full_mesh:
+        system |= _FULL_MESH
+    parameters = recursive_merge(scf, {'ELECTRONS': {'diago_full_acc': True}})
+    return recursive_merge(recursive_merge(parameters, changes), {'SYSTEM': system})
 
 
 def nscf_parameters(
     scf: dict[str, Any], changes: dict[str, Any], calculation: str, num_bands: int, full_mesh: bool = False
 ) -> dict[str, Any]:
-    kept = {
+    """Return the parameters for a `calculation` of 'nscf' or 'bands', with the user's `changes` to those of the scf."""
+    parameters = recursive_merge(_inherited(scf), {'CONTROL': {'tprnfor': False, 'tstress': False}})
+    parameters = recursive_merge(parameters, changes)
+    system: dict[str, Any] = {'nbnd': num_bands}
+    if full_mesh:
+        system |= _FULL_MESH
+    has_tetrahedra = parameters['SYSTEM'].get('occupations', '').startswith('tetrahedra')
+    if has_tetrahedra and (full_mesh or calculation == 'bands'):
+        system |= _NO_TETRAHEDRA
+    return recursive_merge(parameters, {'CONTROL': {'calculation': calculation}, 'SYSTEM': system})
+
+
+def _inherited(scf: Mapping[str, Any]) -> dict[str, Any]:
+    return {
         name: {key: value for key, value in namelist.items() if key not in _SCF_ONLY.get(name, ())}
         for name, namelist in scf.items()
-        if name in ('CONTROL', 'SYSTEM', 'ELECTRONS')
+        if name in NAMELISTS
     }
-    control = {'calculation': calculation, 'tprnfor': False, 'tstress': False}
-    system = {'nbnd': num_bands, **_symmetry(full_mesh)}
-    if kept['SYSTEM'].get('occupations', '').startswith('tetrahedra') and (full_mesh or calculation == 'bands'):
-        system |= {'occupations': 'smearing', 'degauss': 0.01}  # tetrahedra need pw.x's own mesh
-    return recursive_merge(recursive_merge(kept, changes), {'CONTROL': control, 'SYSTEM': system})
-
-
-def _symmetry(full_mesh: bool) -> dict[str, Any]:
-    return {'nosym': True, 'noinv': True} if full_mesh else {}
-
-
-def count_pools(pw: Mapping[str, Any], kpoints: orm.KpointsData | None, num_operations: int) -> int:
-    """Return the most k-point pools that divide the ranks and all have work. Pools scale best, but cost memory."""
-    options = pw['metadata']['options']
-    if kpoints is None or not options.get('withmpi', True):
-        return 1
-    try:
-        count = np.prod(kpoints.get_kpoints_mesh()[0]) / num_operations + 1
-    except AttributeError:
-        count = len(kpoints.get_kpoints())
-    ranks = count_ranks(options['resources'], pw['code'].computer)
-    return max(pools for pools in range(1, ranks + 1) if ranks % pools == 0 and (pools == 1 or 2 * pools <= count))
-
-
-def has_unconverged_bands(base: orm.WorkChainNode) -> bool:
-    """Say whether pw.x gave up on more than the top two bands, which carry no weight, at some k-point."""
-    retrieved = base.outputs.retrieved
-    output = retrieved.base.repository.get_object_content(retrieved.creator.get_option('output_filename'), 'rb')
-    # Of an scf, only the last iteration counts.
-    last = output.rpartition(b'iteration #')[2]
-    return any(int(count) > 2 for count in re.findall(rb'c_bands:\s+(\d+) eigenvalues not converged', last))

@@ -14,11 +14,17 @@ JOB_ROLES = {
 
 
 def needed_jobs(settings: Settings) -> list[str]:
+    """Return the namespaces of the jobs that run after pw.x."""
     if settings.route == 'standard':
         return ['projwfc', 'pw2wannier90', 'wannier90']
-    localizer = 'wannier90' if settings.localizer == 'wannier90' else 'localize'
-    return ['bloch', localizer, *['functions'] * settings.plot_functions]
+    jobs = ['bloch', 'localize']
+    if settings.localizer == 'wannier90':
+        jobs = ['bloch', 'wannier90']
+    if settings.plot_functions:
+        jobs.append('functions')
+    return jobs
 
 
 def needed_roles(settings: Settings) -> list[str]:
+    """Return the roles of the codes that run, each once."""
     return ['pw', *dict.fromkeys(JOB_ROLES[job] for job in needed_jobs(settings))]

@@ -1,197 +1,377 @@
-"""From a crystal to stored Bloch states: the steps that both workchains begin with."""
+"""The workchain `scdm.states`. Everything about pw.x is here or below."""
 
-from collections.abc import Mapping
-from pathlib import Path
+import math
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, ToContext, if_
+from aiida.engine import ExitCode, ProcessHandlerReport, ToContext, process_handler
 from aiida.engine.processes.workchains.workchain import WorkChainSpec
-from aiida_quantumespresso.common.types import SpinType
-from aiida_quantumespresso.workflows.protocols.utils import ProtocolMixin
 
 from aiida_scdm.calculations.bloch import BlochCalculation
-from aiida_scdm.calculations.failures import INVALID_INPUT, TOO_FEW_BANDS
-from aiida_scdm.calculations.planning import plan, plan_functions
-from aiida_scdm.calculations.summary import summarize
-from aiida_scdm.workflows import pw_inputs
-from aiida_scdm.workflows.builders import check_overrides, fill_builder
-from aiida_scdm.workflows.ports import define_ports, parent_calculation
-from aiida_scdm.workflows.pw_steps import PwSteps
-from aiida_scdm.workflows.reuse import rerun_builder
+from aiida_scdm.calculations.failures import TOO_FEW_BANDS
+from aiida_scdm.calculations.planning import list_kpoints, plan, plan_functions
+from aiida_scdm.data.bloch import BlochData
+from aiida_scdm.workflows import ports, pw_inputs
+from aiida_scdm.workflows.builders import CrystalBuilders
+from aiida_scdm.workflows.graph import add_warning, final_structure, outputs_of, pw_job
+from aiida_scdm.workflows.pw import PwRestartWorkChain
+from aiida_scdm.workflows.recovery import changeable, failed_with, overrides_for
+from aiida_scdm.workflows.steps import Outcome, StepsWorkChain, call, exit_code_of
+
+_MORE_BANDS = 1.4
+PARENT_FOLDER_UNUSABLE = (320, 'ERROR_PARENT_FOLDER_UNUSABLE', 'The given scf cannot be used. {message}')
+BANDS_ARE_FIXED = 'Raise `num_bands`, or lower `num_wann`.'
 
 
-class StatesWorkChain(ProtocolMixin, PwSteps):
-    """Each step fills a slot of the context. A handler empties slots, and the outline's loop fills them again."""
+def more_bands(num_bands: int) -> int:
+    """Return the even number of bands to compute after `num_bands` were too few."""
+    return 2 * math.ceil(_MORE_BANDS * num_bands / 2)
 
-    needs_functions = True
+
+class StatesWorkChain(CrystalBuilders, StepsWorkChain):
+    """From a crystal to its stored Bloch states, by pw.x. The standard route gets an nscf on the full mesh.
+
+    The context has a slot for the result of each step: `scf_folder`, `nscf_folder`, `bloch` and `reference`. The first
+    empty one is filled next. A rerun starts with some filled, and a handler empties those that must be made again.
+    """
+
+    _process_class = BlochCalculation
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
         super().define(spec)
-        define_ports(spec)
-
-    @classmethod
-    def state_steps(cls) -> tuple[Any, ...]:
-        steps: Any = cls
-        return (
-            if_(steps.should_run_scf)(steps.run_scf, steps.inspect_scf),
-            if_(steps.should_run_nscf)(steps.run_nscf, steps.inspect_nscf),
-            if_(steps.should_read_spectrum)(steps.read_spectrum),
-            if_(steps.should_run_bloch)(steps.run_bloch, steps.inspect_bloch),
-            if_(steps.should_validate)(steps.run_validation, steps.inspect_validation),
+        optional = ports.optional
+        spec.input(
+            'structure', valid_type=orm.StructureData, help='The crystal. Fractional k-points refer to its cell.'
         )
-
-    @classmethod
-    def get_protocol_filepath(cls) -> Path:
-        return Path(__file__).with_name('protocols.yaml')
-
-    @classmethod
-    def get_builder_from_protocol(
-        cls,
-        codes: Mapping[str, Any],
-        structure: orm.StructureData,
-        protocol: str | None = None,
-        overrides: Mapping[str, Any] | None = None,
-        *,
-        spin_type: SpinType = SpinType.NONE,
-        initial_magnetic_moments: Mapping[str, Any] | None = None,
-        options: Mapping[str, Any] | None = None,
-    ) -> ProcessBuilder:
-        """Return a builder that is ready to launch.
-
-        :param codes: codes or their labels, by role: `pw`, `job` (`aiida-scdm-job`) and, where the settings need
-            them, `projwfc`, `pw2wannier90` and `wannier90`.
-        :param overrides: `parameters`, `pseudo_family` or `pseudos` with `cutoffs`, `scf`, `nscf`, `clean_workdir`.
-        :param initial_magnetic_moments: for each kind, a number along z or a Cartesian vector, in μB.
-        :param options: `metadata.options` of every job, with the resources of pw.x.
-        """
-        inputs, moments = cls.get_protocol_inputs(protocol), initial_magnetic_moments
-        return fill_builder(
-            cls.get_builder(), inputs, check_overrides(overrides), codes, structure, spin_type, moments, options
+        ports.define_settings(spec)
+        description = 'A Γ-centred mesh, in place of the one from `kpoints_distance`.'
+        optional(spec, 'mesh', orm.KpointsData, description)
+        optional(spec, 'parent_folder', orm.RemoteData, 'The folder of a finished scf of this crystal, to start from.')
+        optional(spec, 'eigenvalues', orm.BandsData, "Corrected eigenvalues on the mesh, in place of pw.x's.")
+        optional(spec, 'min_bands', orm.Int, 'The fewest bands to compute, unless `num_bands` is set.')
+        optional(spec, 'ht_only', orm.Bool, 'Store only the HT bands, and nothing for Wannier functions.')
+        spec.expose_inputs(
+            PwRestartWorkChain,
+            namespace='scf',
+            exclude=('clean_workdir', 'pw.structure', 'pw.parent_folder'),
+            namespace_options={'help': 'The scf. Without k-points of its own, it runs on the mesh.'},
         )
+        spec.input_namespace('nscf', required=False, help='What the pw.x runs after the scf change in its inputs.')
+        optional(spec, 'nscf.pw.parameters', orm.Dict, 'What the runs after the scf change in its parameters.')
+        optional(spec, 'nscf.pw.parallelization', orm.Dict, 'The parallelization of the runs after the scf.')
+        ports.expose_job(spec, BlochCalculation, 'bloch')
+        spec.input_namespace('stored', required=False, help='Results of an earlier run, for a rerun.')
+        optional(spec, 'stored.nscf_folder', orm.RemoteData, 'The folder of an earlier nscf, used if it still serves.')
+        optional(spec, 'stored.bloch', BlochData, 'The `bloch` output of an earlier run, in place of pw.x.')
+        optional(spec, 'stored.reference', orm.BandsData, 'The direct bands of an earlier run, for `validate`.')
+        ports.define_handler_overrides(spec, cls, PwRestartWorkChain)
+        spec.inputs.validator = ports.check_crystal
 
-    @classmethod
-    def get_builder_from_result(
-        cls,
-        node: orm.WorkChainNode,
-        overrides: Mapping[str, Any] | None = None,
-        *,
-        codes: Mapping[str, Any] | None = None,
-        options: Mapping[str, Any] | None = None,
-        mesh: orm.KpointsData | None = None,
-        bands_kpoints: orm.KpointsData | None = None,
-        reuse: bool = True,
-    ) -> ProcessBuilder:
-        """Return a builder for an earlier run with changes, which repeats only the steps that they touch.
+        description = 'The outputs of the scf, if this workchain ran it.'
+        spec.expose_outputs(PwRestartWorkChain, 'scf', namespace_options={'required': False, 'help': description})
+        spec.output('bloch', valid_type=BlochData, required=False, help='The states, on the native route.')
+        spec.output('nscf_folder', valid_type=orm.RemoteData, required=False, help='The wavefunctions on the mesh.')
+        spec.output('reference', valid_type=orm.BandsData, required=False, help="pw.x's bands, with `validate`.")
+        spec.output('mesh', valid_type=orm.KpointsData, help='The mesh of the states.')
+        spec.output('bands_kpoints', valid_type=orm.KpointsData, help='Where the HT bands and `reference` are.')
+        spec.exit_code(*PARENT_FOLDER_UNUSABLE)
 
-        A parameter set to None becomes automatic again. With `reuse=False`, every step runs anew.
-        """
-        return rerun_builder(node, overrides, codes, options, {'mesh': mesh, 'bands_kpoints': bands_kpoints}, reuse)
-
-    def setup(self) -> ExitCode | None:
-        ctx, pw = self.ctx, self.inputs.scf.pw
-        ctx.scf_folder, stored = self.inputs.get('parent_folder'), self.inputs.get('stored', {})
-        parent = parent_calculation(ctx.scf_folder)
-        ctx.scf_parameters, ctx.pseudos = (
-            (parent.inputs.parameters, dict(parent.inputs.pseudos)) if parent else (pw.parameters, dict(pw.pseudos))
-        )
-        common = {'structure': self.inputs.structure, 'parameters': self.inputs.parameters}
-        planned, refusal = self.call(plan, 'plan', **common, scf_parameters=ctx.scf_parameters, **ctx.pseudos)
-        if refusal:
-            return refusal
-        ctx.counts, ctx.num_bands = planned['counts'], planned['counts']['num_bands']
-        ctx.mesh, ctx.kpoints = (
-            self.inputs.get('mesh', planned['mesh']),
-            self.inputs.get('bands_kpoints', planned['path']),
-        )
-        ctx.structure = self.inputs.structure if ctx.scf_folder else planned.get('aligned', self.inputs.structure)
-        ctx.hybrid = pw_inputs.is_hybrid(ctx.scf_parameters.get_dict())
-        ctx.full_mesh = self.settings.route == 'standard' or not self.settings.symmetry
-        ctx.bloch, ctx.reference = stored.get('bloch'), stored.get('reference')
-        ctx.nscf = ctx.spectrum = ctx.eigenvalues = None
-        ctx.warnings = []
-        if parent:
-            ctx.structure = (
-                parent.outputs.output_structure if 'output_structure' in parent.outputs else parent.inputs.structure
-            )
-            if ctx.hybrid:
-                return self._adopt_hybrid_scf(parent)
-        return None
-
-    def should_read_spectrum(self) -> bool:
-        return self._lacks_mesh_states() and self.ctx.nscf is not None and self.ctx.spectrum is None
-
-    def read_spectrum(self) -> ExitCode | None:
+    def prepare(self) -> ExitCode | None:
+        """Plan the run, and fill the slots that the inputs fill."""
         ctx = self.ctx
-        outputs, refusal = self.call(
-            plan_functions,
-            'plan_functions',
-            bands=ctx.nscf.outputs.output_band,
-            pw_results=ctx.nscf.outputs.output_parameters,
-            parameters=self.inputs.parameters,
-            counts=ctx.counts if self.needs_functions else None,
-            eigenvalues=self.inputs.get('eigenvalues'),
+        inputs = self.inputs
+        parent = pw_job(inputs.get('parent_folder'))
+        scf = inputs.scf.pw
+        if parent is not None:
+            scf = parent.inputs
+        ctx.scf_parameters = scf.parameters
+        ctx.pseudos = dict(scf.pseudos)
+        common = {name: inputs.get(name) for name in ('structure', 'parameters', 'mesh')}
+        planned, node = call(plan, 'plan', **common, scf_parameters=ctx.scf_parameters, **ctx.pseudos)
+        if node.exit_status:
+            return exit_code_of(node)
+
+        ctx.counts = planned['counts']
+        ctx.num_bands = self.settings.num_bands or max(ctx.counts['num_bands'], int(inputs.get('min_bands', 0)))
+        ctx.mesh = inputs.get('mesh') or planned['mesh']
+        ctx.kpoints = inputs.get('bands_kpoints') or planned['path']
+        ctx.full_mesh = self.settings.route == 'standard' or not self.settings.symmetry
+        ctx.is_hybrid = pw_inputs.is_hybrid(ctx.scf_parameters.get_dict())
+        ctx.pw_structure = planned.get('aligned', inputs.structure)
+        ctx.uncached = []  # the steps whose earlier files were unusable
+        ctx.update(scf=None, scf_folder=None, nscf_folder=None, bloch=None, unfolding_failure=None)
+
+        stored = inputs.get('stored', {})
+        ctx.reference = stored.get('reference')
+        if self.settings.route == 'native' and not self.settings.plot_functions:
+            ctx.bloch = stored.get('bloch')
+        if 'nscf_folder' in stored and ctx.bloch is None:
+            self._adopt_nscf(stored['nscf_folder'])
+        if 'parent_folder' in inputs:
+            return self._adopt_scf(parent)
+        return None
+
+    def _adopt_scf(self, parent: Any) -> ExitCode | None:
+        ctx = self.ctx
+        ctx.pw_structure = self.inputs.structure
+        if parent is not None:
+            ctx.pw_structure = final_structure(parent)
+            ctx.is_hybrid = pw_inputs.ran_hybrid(parent)
+        if self.inputs.parent_folder.is_cleaned:
+            self.report('The folder of the given scf was cleaned, so that scf runs again if it is needed.')
+            return None
+        ctx.scf_folder = self.inputs.parent_folder
+        if parent is not None and ctx.is_hybrid:
+            return self._adopt_hybrid_scf(parent)
+        return None
+
+    def _adopt_hybrid_scf(self, parent: orm.CalcJobNode) -> ExitCode | None:
+        """Its states are the only ones that there can be, so they must be those that the settings ask for."""
+        ctx = self.ctx
+        refuse = self.exit_codes.ERROR_PARENT_FOLDER_UNUSABLE.format
+        if 'mesh' not in self.inputs:
+            ctx.mesh = parent.inputs.kpoints
+            if ports.check_mesh(ctx.mesh):
+                return refuse(message='A hybrid-functional scf must run on a mesh that holds Γ. Run it again on one.')
+        ctx.num_bands = parent.outputs.output_parameters['number_of_bands']
+        if self.settings.num_bands not in (None, ctx.num_bands):
+            return refuse(message=f'It has {ctx.num_bands} bands, and no nscf can follow it. Leave out `num_bands`.')
+        if ctx.full_mesh and not self._has_full_mesh(parent):
+            return refuse(message='It used symmetry, and no nscf can follow it. Leave out `route` and `symmetry`.')
+        if not ctx.scf_parameters.get('ELECTRONS', {}).get('diago_full_acc'):
+            add_warning(parent, 'The scf ran without diago_full_acc, so its empty bands are converged only loosely.')
+        ctx.nscf_folder = ctx.scf_folder
+        return None
+
+    def _adopt_nscf(self, folder: orm.RemoteData) -> None:
+        """Take an earlier nscf if it has the bands and the k-points that this run needs, and its files."""
+        ctx = self.ctx
+        job = pw_job(folder)
+        if job is None or ctx.is_hybrid:
+            return
+        num_bands = job.outputs.output_parameters['number_of_bands']
+        has_bands = num_bands >= ctx.num_bands and self.settings.num_bands in (None, num_bands)
+        has_mesh = job.inputs.kpoints.base.attributes.get('mesh', None) == list(ctx.mesh.get_kpoints_mesh()[0])
+        has_points = self._has_full_mesh(job) or (has_mesh and not ctx.full_mesh)
+        if has_bands and has_points and not folder.is_empty:
+            ctx.nscf_folder = folder
+            ctx.num_bands = num_bands
+
+    def _has_full_mesh(self, job: orm.CalcJobNode) -> bool:
+        divisions, _ = self.ctx.mesh.get_kpoints_mesh()
+        return job.outputs.output_band.get_shape('kpoints')[0] == math.prod(divisions)
+
+    def run_next_step(self) -> Outcome:
+        """Launch the step of the first empty slot, or attach the outputs."""
+        ctx = self.ctx
+        lacks_nscf = ctx.bloch is None and ctx.nscf_folder is None
+        lacks_reference = self.settings.validate and ctx.reference is None
+        if lacks_reference and ctx.is_hybrid:
+            message = 'pw.x cannot compute hybrid-functional bands off the mesh. Leave out `validate`.'
+            return self.exit_codes.ERROR_INVALID_CHOICE.format(message=message)
+        if ctx.scf_folder is None and (lacks_nscf or lacks_reference):
+            return self.run_scf()
+        if lacks_nscf:
+            return self.run_nscf()
+        if ctx.bloch is None and self.settings.route == 'native':
+            return self.run_bloch()
+        if lacks_reference:
+            return self.run_validation()
+        return self.results()
+
+    def keep_result(self, step: str, node: Any) -> ExitCode | None:
+        """Fill the slot of a finished step."""
+        ctx = self.ctx
+        if step == 'scf':
+            return self._keep_scf(node)
+        if step == 'nscf':
+            self._keep_nscf(node.outputs.remote_folder)
+        elif step == 'bloch':
+            ctx.bloch = node.outputs.bloch
+        else:
+            ctx.reference = node.outputs.output_band
+        return None
+
+    def run_scf(self) -> ToContext:
+        """Launch the scf. With a hybrid functional, it gives the states too."""
+        ctx = self.ctx
+        parameters = ctx.scf_parameters.get_dict()
+        if 'parent_folder' in self.inputs:
+            parameters = pw_inputs.fresh_scf_parameters(parameters)
+        inputs = self._pw_inputs('scf')
+        if ctx.is_hybrid:
+            changes = self._apply_nscf_inputs(inputs)
+            parameters = pw_inputs.hybrid_scf_parameters(parameters, changes, ctx.num_bands, ctx.full_mesh)
+        inputs['pw']['parameters'] = ctx.scf_parameters
+        if parameters != ctx.scf_parameters.get_dict():
+            inputs['pw']['parameters'] = orm.Dict(parameters)
+
+        has_points = 'kpoints' in inputs or 'kpoints_distance' in inputs
+        if ctx.is_hybrid or not (has_points or inputs.get('kpoints_force_parity')):
+            inputs['kpoints'] = ctx.mesh
+        elif not has_points:
+            inputs['kpoints_distance'] = orm.Float(self.settings.kpoints_distance)
+        return self.launch('scf', PwRestartWorkChain, inputs)
+
+    def _keep_scf(self, node: orm.WorkChainNode) -> ExitCode | None:
+        ctx = self.ctx
+        outputs = outputs_of(node)
+        has_hubbard = pw_inputs.hubbard_parameters(ctx.pw_structure)
+        if has_hubbard and not outputs['output_parameters'].get('lda_plus_u_calculation'):
+            message = 'This pw.x ignored the HUBBARD card. Use version 7.1 or later, or give U as SYSTEM keywords.'
+            return self.exit_codes.ERROR_INVALID_CHOICE.format(message=message)
+        if not ctx.is_hybrid and pw_inputs.ran_hybrid(outputs['remote_folder'].creator):
+            self.report('Action taken: pw.x reports a hybrid functional; running the scf again with all bands')
+            ctx.is_hybrid = True
+            return None
+        ctx.scf = node
+        ctx.scf_folder = outputs['remote_folder']
+        if ctx.is_hybrid:
+            self._keep_nscf(ctx.scf_folder)
+        return None
+
+    def run_nscf(self) -> ToContext:
+        """Launch pw.x for all bands on the mesh."""
+        ctx = self.ctx
+        kpoints = ctx.mesh
+        if ctx.full_mesh:
+            listed, _ = call(list_kpoints, 'list_kpoints', mesh=ctx.mesh)
+            kpoints = listed['kpoints']
+        return self._launch_after_scf('nscf', 'nscf', kpoints, ctx.num_bands, ctx.full_mesh)
+
+    def _keep_nscf(self, folder: orm.RemoteData) -> None:
+        self.ctx.nscf_folder = folder
+        if self.ctx.unfolding_failure:
+            message = f'Unfolding by symmetry failed, so pw.x computed the full mesh. {self.ctx.unfolding_failure}'
+            add_warning(pw_job(folder), message)
+
+    def run_bloch(self) -> Outcome:
+        """Read the spectrum, and launch the job that reads the wavefunctions if they have enough bands."""
+        ctx = self.ctx
+        nscf = outputs_of(ctx.nscf_folder.creator)
+        wants_functions = not self.inputs.get('ht_only')
+        given = {'parameters': self.inputs.parameters, 'eigenvalues': self.inputs.get('eigenvalues')}
+        if wants_functions:
+            given['counts'] = ctx.counts
+        outputs, node = call(
+            plan_functions, 'plan_functions', bands=nscf['output_band'], pw_results=nscf['output_parameters'], **given
         )
-        if refusal:
-            return self.handle_too_few_bands(str(refusal.message)) if refusal.status == TOO_FEW_BANDS else refusal
-        ctx.spectrum, ctx.eigenvalues = outputs['spectrum'], outputs.get('eigenvalues')
-        return None
+        if node.exit_status == TOO_FEW_BANDS:
+            if self.is_enabled(self.handle_too_few_bands) and self.handle_too_few_bands(node):
+                return self.run_next_step()
+            return self.exit_codes.ERROR_TOO_FEW_BANDS.format(message=f'{node.exit_message} {BANDS_ARE_FIXED}')
+        if node.exit_status:
+            return exit_code_of(node)
 
-    def should_run_bloch(self) -> bool:
-        return self._lacks_mesh_states() and self.ctx.spectrum is not None and self.settings.route == 'native'
-
-    def run_bloch(self) -> ToContext:
-        ctx, inputs = self.ctx, self.exposed_inputs(BlochCalculation, 'bloch', agglomerate=False)
-        inputs |= {'mesh': ctx.mesh, 'bands_kpoints': ctx.kpoints, 'spectrum': ctx.spectrum}
-        if self.needs_functions:
+        inputs = dict(self.exposed_inputs(BlochCalculation, 'bloch', agglomerate=False))
+        inputs |= {'parent_folder': ctx.nscf_folder, 'structure': self.inputs.structure}
+        inputs |= {'mesh': ctx.mesh, 'bands_kpoints': ctx.kpoints, **outputs}
+        if wants_functions:
             inputs['parameters'] = self.inputs.parameters
-        if ctx.eigenvalues is not None:
-            inputs['eigenvalues'] = ctx.eigenvalues
-        return self.launch('bloch', BlochCalculation, {**inputs, 'parent_folder': ctx.nscf.outputs.remote_folder})
+        return self.launch('bloch', BlochCalculation, inputs)
 
-    def inspect_bloch(self) -> ExitCode | None:
-        child = self.ctx.child
-        if child.is_finished_ok:
-            self.ctx.bloch = child.outputs.bloch
-        elif child.exit_status == BlochCalculation.exit_codes.ERROR_UNFOLDING_FAILED.status and not self.ctx.full_mesh:
-            self.handle_failed_unfolding(child.exit_message)
-        elif child.exit_status != INVALID_INPUT or not self.handle_damaged_files(child.exit_message):
-            return self.recover('bloch')
-        return None
+    def run_validation(self) -> ToContext:
+        """Launch pw.x for the bands at `bands_kpoints`."""
+        num_bands = self.ctx.num_bands
+        if self.ctx.bloch is not None:
+            num_bands = self.ctx.bloch.count_computed_bands()
+        return self._launch_after_scf('validate', 'bands', self.ctx.kpoints, num_bands)
 
-    def handle_damaged_files(self, reason: str) -> bool:
-        if again := self.remedy('bloch', reason, 'running pw.x again', {}, most=1):
-            self._forget_states(disable_cache=True)
-        return again
+    def _pw_inputs(self, step: str) -> dict[str, Any]:
+        inputs = changeable(self.exposed_inputs(PwRestartWorkChain, 'scf', agglomerate=False))
+        inputs['pw'] |= {'structure': self.ctx.pw_structure, 'pseudos': self.ctx.pseudos}
+        if step in self.ctx.uncached:
+            inputs['pw']['metadata']['disable_cache'] = True
+        overrides = overrides_for(self.ctx.handler_overrides, [PwRestartWorkChain])
+        if 'handler_overrides' in inputs:
+            overrides |= inputs['handler_overrides'].get_dict()
+        if step != 'scf':  # only an scf can have too few bands for its electrons
+            overrides['sanity_check_insufficient_bands'] = {'enabled': False}
+        if overrides:
+            inputs['handler_overrides'] = orm.Dict(overrides)
+        return inputs
 
-    def handle_failed_unfolding(self, reason: str) -> None:
-        self.warn(f'Unfolding by symmetry failed, so pw.x computed the full mesh. {reason}')
+    def _apply_nscf_inputs(self, inputs: dict[str, Any]) -> dict[str, Any]:
+        """Give `inputs` the parallelization of `nscf`, and return what that namespace changes in the parameters."""
+        given = self.inputs.get('nscf', {}).get('pw', {})
+        if 'parallelization' in given:
+            inputs['pw']['parallelization'] = given['parallelization']
+        return dict(given.get('parameters', {}))
+
+    def _launch_after_scf(
+        self, step: str, calculation: str, kpoints: orm.KpointsData, num_bands: int, full_mesh: bool = False
+    ) -> ToContext:
+        inputs = self._pw_inputs(step)
+        changes = self._apply_nscf_inputs(inputs)
+        scf = self.ctx.scf_parameters.get_dict()
+        parameters = orm.Dict(pw_inputs.nscf_parameters(scf, changes, calculation, num_bands, full_mesh))
+        inputs['pw'] |= {'parameters': parameters, 'parent_folder': self.ctx.scf_folder}
+        inputs['kpoints'] = kpoints
+        return self.launch(step, PwRestartWorkChain, inputs)
+
+    def results(self) -> None:
+        """Attach the outputs."""
+        ctx = self.ctx
+        self.out_many({name: ctx[name] for name in ('bloch', 'nscf_folder', 'reference') if ctx[name] is not None})
+        self.out_many({'mesh': ctx.mesh, 'bands_kpoints': ctx.kpoints})
+        if ctx.scf is not None:
+            self.out_many(self.exposed_outputs(ctx.scf, PwRestartWorkChain, 'scf', agglomerate=False))
+
+    def use_less_memory(self) -> None:
+        """Let the `bloch` job make more passes."""
+        self.ctx.inputs['save_memory'] = orm.Bool(True)
+
+    def _forget_states(self) -> None:
+        self.ctx.nscf_folder = None
+        if self.ctx.is_hybrid:
+            self.ctx.scf_folder = None
+
+    @process_handler(priority=640)
+    def handle_too_few_bands(self, node: Any) -> ProcessHandlerReport | None:
+        """Ask pw.x for more bands, unless the user fixed their number."""
+        ctx = self.ctx
+        if not isinstance(node, orm.CalcFunctionNode):
+            return None
+        has_given_states = ctx.is_hybrid and 'parent_folder' in self.inputs
+        if self.settings.num_bands or 'eigenvalues' in self.inputs or has_given_states:
+            return None
+        if not self.take_action('too few bands', f'{node.exit_message} Asking for {more_bands(ctx.num_bands)}.'):
+            return None
+        ctx.num_bands = more_bands(ctx.num_bands)
+        self._forget_states()
+        return self.drop_step()
+
+    @process_handler(priority=630)
+    def handle_cleaned_parent(self, node: Any) -> ProcessHandlerReport | None:
+        """Run the scf again if a later pw.x failed and the folder of the scf is gone."""
+        ctx = self.ctx
+        if node.is_finished_ok or ctx.step not in ('nscf', 'validate') or not ctx.scf_folder.is_empty:
+            return None
+        if not self.take_action('the folder of the scf is gone', 'running the scf again', most=1):
+            return None
+        ctx.uncached.append('scf')
+        ctx.scf_folder = None
+        return self.drop_step()
+
+    @process_handler(priority=620)
+    def handle_failed_unfolding(self, node: Any) -> ProcessHandlerReport | None:
+        """Let pw.x compute the full mesh if its states lack the symmetry that it reported."""
+        if not failed_with(node, 'ERROR_UNFOLDING_FAILED') or self.ctx.full_mesh:
+            return None
+        self.take_action('unfolding by symmetry failed', 'computing the full mesh')
+        self.ctx.unfolding_failure = node.exit_message
         self.ctx.full_mesh = True
         self._forget_states()
+        return self.drop_step()
 
-    def conclude(self, bloch: orm.Node, tries: list[dict[str, Any]], model: Mapping[str, orm.Node]) -> ExitCode | None:
-        """Attach the summary and the bands that need no model, clean up, and judge the result."""
-        ctx = self.ctx
-        history = {'warnings': ctx.warnings, 'tries': tries}
-        history['pseudos'] = {kind: node.filename for kind, node in ctx.pseudos.items()}
-        history['cutoffs'] = {name: ctx.scf_parameters['SYSTEM'].get(name) for name in ('ecutwfc', 'ecutrho')}
-        outputs, _ = self.call(
-            summarize,
-            'summarize',
-            structure=self.inputs.structure,
-            parameters=self.inputs.parameters,
-            bloch=bloch,
-            kpoints=ctx.kpoints,
-            history=orm.Dict(history),
-            reference=ctx.reference,
-            **model,
-        )
-        summary = outputs.pop('summary')
-        self.out_many({'summary': summary, 'bloch': bloch, **{f'bands.{kind}': node for kind, node in outputs.items()}})
-        if self.inputs.clean_workdir:
-            self.clean_folders()
-        if summary['flagged']:
-            message = next(warning for warning in summary['warnings'] if 'tolerance' in warning)
-            return self.exit_codes.WARNING_TOLERANCE_EXCEEDED.format(message=message)
-        return None
+    @process_handler(priority=610)
+    def handle_damaged_files(self, node: Any) -> ProcessHandlerReport | None:
+        """Run pw.x again, once, if the `bloch` job cannot read its files."""
+        if not failed_with(node, 'ERROR_INVALID_INPUT'):
+            return None
+        if not self.take_action("pw.x's files are unusable", f'running it again. {node.exit_message}', most=1):
+            return None
+        self.ctx.uncached += ['scf', 'nscf']
+        self._forget_states()
+        return self.drop_step()

@@ -13,6 +13,7 @@ from ase.io.cube import read_cube
 from ase.units import Bohr
 
 from aiida_scdm.launch.resources import job_options
+from aiida_scdm.workflows.graph import calls_below, last_call
 
 BOND = 5.431 * np.sqrt(3) / 4
 
@@ -71,7 +72,7 @@ def test_a_code_of_aiida_wannier90_is_run_by_that_plugin(rerun, codes, choice):
         default_calc_job_plugin='wannier90.wannier90',
     ).store()
     results, node = rerun(codes | {'wannier90': theirs}, **choice)
-    assert 'aiida.calculations:wannier90.wannier90' in {child.process_type for child in node.called}
+    assert 'aiida.calculations:wannier90.wannier90' in {child.process_type for child in node.called_descendants}
     assert results['summary']['spread'] == pytest.approx(rerun(**choice)[0]['summary']['spread'], abs=1e-3)
 
 
@@ -91,10 +92,7 @@ def test_opf_and_functions_in_real_space(rerun):
     summary = results['summary']
     assert summary['initial_spread'] < 1.005 * summary['spread']
     assert all('Si1' in line and 'Si2' in line for line in summary['composition'])
-    assert node.base.links.get_outgoing(link_label_filter='opf_1').one().node.outputs.mixing.get_shape('mixing_0') == (
-        20,
-        4,
-    )
+    assert last_call(calls_below(node), 'opf_1').outputs.mixing.get_shape('mixing_0') == (20, 4)
     assert 'functions.png' in results['functions'].list_object_names()
     cube = read_cube(io.StringIO(results['functions'].get_object_content('function_00002.cube')))
     density, steps = cube['data'] ** 2, cube['spacing']

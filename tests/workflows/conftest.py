@@ -33,14 +33,18 @@ def builder_for(codes, pseudo, silicon):
 
 @pytest.fixture(scope='session')
 def launch(profile):
-    """A function that runs a builder, checks its exit status, and gives its node and the labels of its steps."""
+    """A function that runs a builder, checks its exit status, and gives its node, its steps and its report."""
     from aiida import engine, orm
+
+    from aiida_scdm.workflows.graph import calls_below
 
     def run(builder, status=0):
         node = engine.run_get_node(builder).node
-        report = '\n'.join(log.message for log in orm.Log.collection.get_logs_for(node))
+        calls = calls_below(node)
+        workchains = [node, *(call.node for call in calls if isinstance(call.node, orm.WorkChainNode))]
+        report = '\n'.join(log.message for one in workchains for log in orm.Log.collection.get_logs_for(one))
         assert node.exit_status == status, f'{node.exit_message}\n{report}'
-        calls = sorted(node.base.links.get_outgoing(orm.ProcessNode).all(), key=lambda link: link.node.pk)
-        return node, [link.link_label for link in calls], report
+        steps = [call.labels[:2][-1] for call in calls if isinstance(call.node, orm.CalculationNode)]
+        return node, steps, report
 
     return run

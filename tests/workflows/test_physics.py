@@ -63,7 +63,7 @@ def test_corrected_eigenvalues_from_a_finished_scf(builder_for, launch):
     assert set(first.outputs.bands) == {'ht', 'dft'} and first.outputs.summary['eta']['ht'] < 3
 
     builder = builder_for(mesh=mesh, cutoff=14.0)
-    builder.parent_folder = first.base.links.get_outgoing(link_label_filter='scf').one().node.outputs.remote_folder
+    builder.parent_folder = first.outputs.scf.remote_folder
     builder.eigenvalues = orm.BandsData()
     builder.eigenvalues.set_kpoints(mesh_kpoints(mesh))
     builder.eigenvalues.set_bands(corrected(first.outputs.bloch.get_record().energies[0]))
@@ -84,7 +84,7 @@ def test_hybrid_functional_needs_no_nscf(builder_for, launch):
     builder = builder_for(file='Si.pbe-rrkj.UPF', mesh=(2, 2, 2), kpoints=[[0, 0, 0]], overrides=overrides)
     node, steps, _ = launch(builder)
     assert 'nscf' not in steps and node.outputs.summary['ht_error'] > 50  # on so coarse a mesh
-    computed = node.base.links.get_outgoing(link_label_filter='scf').one().node.outputs.output_band.get_bands()[0]
+    computed = node.outputs.scf.output_band.get_bands()[0]
     assert computed[4] - computed[3] > 3  # PBE's direct gap is 2.6 eV
     for kind in ('ht', 'wannier'):
         assert node.outputs.bands[kind].get_bands()[0, :7] == pytest.approx(computed[:7], abs=1e-3)

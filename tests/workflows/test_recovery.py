@@ -24,7 +24,7 @@ def test_failed_unfolding_falls_back_on_the_full_mesh(ht_builder, launch):
 
 
 def test_too_few_bands_and_an_unconverged_minimizer(builder_for, launch, monkeypatch):
-    monkeypatch.setattr('aiida_scdm.calculations.planning.count_bands', lambda *_: 8)
+    monkeypatch.setattr('aiida_scdm.pipeline.planning.count_bands', lambda *_: 8)
     node, steps, report = launch(builder_for(file=WITHOUT_ORBITALS, max_steps=2))
     assert node.outputs.bloch.get_array('num_orbitals') == 8
     assert 'too few bands' in report and node.outputs.summary['num_bands'] > 8
@@ -60,7 +60,7 @@ def test_cached_parent_whose_folder_was_cleaned(builder_for, launch):
     from aiida.manage import enable_caching
 
     first = launch(builder_for(mesh=(2, 2, 1), workflow='scdm.ht_bands'))[0]
-    first.base.links.get_outgoing(link_label_filter='scf').one().node.outputs.remote_folder._clean()
+    first.outputs.scf.remote_folder._clean()
     with enable_caching(identifier='aiida.calculations:quantumespresso.pw'):
         _, steps, report = launch(builder_for(mesh=(2, 2, 1), workflow='scdm.ht_bands', num_bands=12))
     assert steps.count('scf') == 2 and 'cleaned folder' in report

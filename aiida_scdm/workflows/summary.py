@@ -1,0 +1,50 @@
+"""The last step of a run, which gathers its figures and judges them."""
+
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode, WorkChain
+from aiida.engine.processes.workchains.workchain import WorkChainSpec
+
+from aiida_scdm.calculations.summary import summarize
+from aiida_scdm.data.bloch import BlochData
+from aiida_scdm.pipeline.summary import missed_tolerances
+from aiida_scdm.workflows.graph import inputs_of, pw_job, warnings_of
+from aiida_scdm.workflows.steps import call
+
+TOLERANCE_EXCEEDED = 401
+
+
+def define_summary(spec: WorkChainSpec) -> None:
+    """Add the outputs and the exit code of a workchain that ends with `conclude`."""
+    spec.output('summary', valid_type=orm.Dict, help='The figures of the run, its errors and its warnings.')
+    spec.output('bloch', valid_type=BlochData, help='What a rerun needs of the wavefunctions.')
+    spec.output_namespace('bands', help='The bands by kind: `ht`, `wannier`, `tight_binding` and `dft`.')
+    spec.output('bands.ht', valid_type=orm.BandsData, required=False, help='From Hamiltonian transformation.')
+    spec.output('bands.dft', valid_type=orm.BandsData, required=False, help='From pw.x directly, with `validate`.')
+    spec.exit_code(TOLERANCE_EXCEEDED, 'WARNING_TOLERANCE_EXCEEDED', 'The result is flagged. {message}')
+
+
+def pw_history(folder: orm.RemoteData | None, reference: orm.BandsData | None) -> dict[str, Any]:
+    """Return what the summary says of pw.x, from the folder of the states and from the direct bands."""
+    job = pw_job(folder)
+    warnings = warnings_of(job) + warnings_of(pw_job(reference))
+    history: dict[str, Any] = {'warnings': warnings, 'tries': [], 'pseudos': {}, 'cutoffs': {}}
+    if job is not None:
+        inputs = inputs_of(job)
+        system = inputs['parameters']['SYSTEM']
+        history['pseudos'] = {kind: node.filename for kind, node in inputs['pseudos'].items()}
+        history['cutoffs'] = {name: system.get(name) for name in ('ecutwfc', 'ecutrho')}
+    return history
+
+
+def conclude(workchain: WorkChain, history: dict[str, Any], **inputs: Any) -> ExitCode | None:
+    """Run `summarize` on these inputs, attach its outputs, and return the exit code of a flagged result."""
+    parameters = workchain.inputs.parameters
+    outputs, _ = call(summarize, 'summarize', parameters=parameters, history=orm.Dict(history), **inputs)
+    summary = outputs.pop('summary')
+    workchain.out_many({'summary': summary, 'bloch': inputs['bloch']})
+    workchain.out_many({f'bands.{kind}': bands for kind, bands in outputs.items()})
+    if summary['flagged']:
+        return workchain.exit_codes.WARNING_TOLERANCE_EXCEEDED.format(message=missed_tolerances(summary.get_dict()))
+    return None

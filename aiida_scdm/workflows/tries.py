@@ -1,0 +1,179 @@
+"""What the model workchain and the standard route share: they try models until one is good enough."""
+
+import re
+from typing import Any
+
+from aiida import orm
+from aiida.engine import ExitCode
+from aiida.engine.processes.workchains.workchain import WorkChainSpec
+
+from aiida_scdm.calculations.failures import TOO_FEW_BANDS
+from aiida_scdm.calculations.interpolate import interpolate
+from aiida_scdm.calculations.starts import fit_window
+from aiida_scdm.data.gauge import GaugeData
+from aiida_scdm.data.tight_binding import TightBindingData
+from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.tries import Try, describe_tries, kept_try, needs_more_bands, next_attempt
+from aiida_scdm.workflows import ports
+from aiida_scdm.workflows.graph import calls_below, inputs_of, last_call, outputs_of
+from aiida_scdm.workflows.steps import Outcome, StepsWorkChain, call, exit_code_of
+from aiida_scdm.workflows.summary import conclude, define_summary, pw_history
+
+MORE_BANDS = 'bands'  # what `may_ask_for` can name
+_STEP_OF_A_TRY = re.compile(r'\w+_(\d+)')
+
+
+def ended_tries(workchain: orm.WorkChainNode) -> list[str]:
+    """Return the UUID of the last process of each try that a workchain made, for `earlier_tries`."""
+    last = {}
+    for step in calls_below(workchain):
+        found = _STEP_OF_A_TRY.fullmatch(step.labels[0])
+        if found:
+            last[found[1]] = step.node.uuid
+    return list(last.values())
+
+
+def _read_try(last_process: Any) -> Try:
+    attempt = Attempt.from_dict(last_process.inputs.attempt.get_dict())
+    if last_process.exit_status:
+        return Try(attempt, failure=last_process.exit_message)
+    errors = last_process.outputs.errors.get_dict()
+    return Try(attempt, excess=errors['excess'], eta=errors['eta_zone'])
+
+
+class TriesWorkChain(StepsWorkChain):
+    """Tries models of `ctx.bloch` from the smallest up, and keeps one. A subclass says how a try gets its gauge.
+
+    A try that has ended is known by its last process, in `ctx.tries`: `interpolate`, or the one that refused it.
+    """
+
+    @classmethod
+    def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
+        super().define(spec)
+        optional = ports.optional
+        ports.define_settings(spec)
+        optional(spec, 'structure', orm.StructureData, 'The crystal. By default, it is that of the states.')
+        optional(spec, 'reference', orm.BandsData, 'Direct bands at `bands_kpoints`, for `validate`.')
+        description = 'What the caller can add to the states: `bands`. Without it, the tries so far must do.'
+        optional(spec, 'may_ask_for', list, description, is_metadata=True)
+        description = 'The UUID of the last process of each try on earlier states, to go on from.'
+        optional(spec, 'earlier_tries', list, description, is_metadata=True)
+        ports.define_handler_overrides(spec, cls)
+
+        define_summary(spec)
+        spec.output('model', valid_type=TightBindingData, help='The refined H(R), as in `model_hr.dat`.')
+        spec.output('unrefined_model', valid_type=TightBindingData, help='H(R) and f(H)(R) of the Wannier functions.')
+        spec.output('gauge', valid_type=GaugeData, help='U(k), with the centres and spreads of the functions.')
+        spec.output('projectability', valid_type=orm.ArrayData, help='The energy and projectability of each state.')
+        spec.output('bands.wannier', valid_type=orm.BandsData, help='From Wannier interpolation of f(H).')
+        spec.output('bands.tight_binding', valid_type=orm.BandsData, help='From `model`.')
+
+    def setup(self) -> None:
+        """Lay out the context. `prepare` adds `structure` and `kpoints`, and some step `bloch`."""
+        super().setup()
+        self.ctx.tries = [orm.load_node(uuid) for uuid in self.inputs.get('earlier_tries', [])]
+        self.ctx.update(bloch=None, attempts=None, attempt=None, gauge=None, kept=None, warnings=[])
+
+    def find_gauge(self) -> Outcome:
+        """Take the next step towards `ctx.gauge` for `ctx.attempt`."""
+        raise NotImplementedError
+
+    def folder_of(self, bloch: orm.Data) -> orm.RemoteData | None:
+        """Return the folder of the pw.x run that some states are from."""
+        raise NotImplementedError
+
+    def label(self, step: str) -> str:
+        """Return the link label of a step of the try under way."""
+        return f'{step}_{len(self.ctx.tries) + 1}'
+
+    def run_tries(self) -> Outcome:
+        """Go on with the tries. Return None once one is kept."""
+        ctx = self.ctx
+        outcome: Outcome = None
+        while outcome is None and ctx.kept is None:
+            if ctx.attempts is None:
+                outcome = self.list_attempts()
+            elif ctx.attempt is None:
+                outcome = self.choose_attempt()
+            elif ctx.gauge is None:
+                outcome = self.find_gauge()
+            else:
+                outcome = self.judge_try()
+        return outcome
+
+    def list_attempts(self) -> ExitCode | None:
+        """Fit the window, and list the models that these states allow."""
+        outputs, node = call(fit_window, 'fit_window', bloch=self.ctx.bloch, parameters=self.inputs.parameters)
+        if node.exit_status == TOO_FEW_BANDS:
+            return self.ask_for_bands(str(node.exit_message))
+        self.ctx.attempts = [outputs[name] for name in sorted(outputs) if name.startswith('attempt')]
+        return exit_code_of(node)
+
+    def choose_attempt(self) -> ExitCode | None:
+        """Begin the next try, or else keep one of those that have ended."""
+        ctx = self.ctx
+        tries = [_read_try(node) for node in ctx.tries]
+        attempts = [Attempt.from_dict(node.get_dict()) for node in ctx.attempts]
+        attempt = next_attempt(attempts, tries, self.settings.max_tries)
+        if attempt is None:
+            return self._keep(tries)
+        if needs_more_bands(attempt, tries):
+            return self.ask_for_bands(f'{attempt.num_wann} functions need more bands.')
+        ctx.attempt = ctx.attempts[attempts.index(attempt)]
+        return None
+
+    def ask_for_bands(self, reason: str) -> ExitCode | None:
+        """End with the request. Where there can be no more bands, the tries so far must do."""
+        if MORE_BANDS in self.inputs.get('may_ask_for', []):
+            return ExitCode(TOO_FEW_BANDS, reason)
+        if self.ctx.tries:
+            return self._keep([_read_try(node) for node in self.ctx.tries])
+        return self.exit_codes.ERROR_TOO_FEW_BANDS.format(message=f'{reason} Raise `num_bands`, or lower `num_wann`.')
+
+    def judge_try(self) -> ExitCode | None:
+        """Build the models of the gauge, and measure their errors."""
+        ctx = self.ctx
+        inputs = {name: ctx[name] for name in ('bloch', 'gauge', 'attempt', 'kpoints')}
+        outputs, node = call(interpolate, self.label('interpolate'), **inputs, parameters=self.inputs.parameters)
+        if node.exit_status:
+            return exit_code_of(node)
+        errors = ', '.join(f'{kind} {eta:.2f} meV' for kind, eta in outputs['errors']['eta_zone'].items())
+        self.end_try(node, f'{ctx.attempt["num_wann"]} functions; η₂ across the zone: {errors or "unknown"}')
+        return None
+
+    def end_try(self, last_process: orm.ProcessNode, outcome: str) -> None:
+        """Note how the try under way ended."""
+        self.report(f'{self.label("try")}: {outcome}')
+        self.ctx.tries.append(last_process)
+        self.ctx.update(attempt=None, gauge=None)
+
+    def _keep(self, tries: list[Try]) -> ExitCode | None:
+        index = kept_try(tries)
+        if index is None:
+            return exit_code_of(self.ctx.tries[0])
+        self.ctx.kept = self.ctx.tries[index]
+        return None
+
+    def results(self) -> ExitCode | None:
+        """Attach the kept try, with its summary."""
+        ctx = self.ctx
+        kept = inputs_of(ctx.kept) | outputs_of(ctx.kept)
+        kept |= outputs_of(kept['attempt'].creator)
+        self.out_many({name: kept[name] for name in ('model', 'unrefined_model', 'gauge', 'projectability')})
+        self.out_many({f'bands.{kind}': kept[kind] for kind in ('wannier', 'tight_binding')})
+
+        reference = self.inputs.get('reference')
+        history = pw_history(self.folder_of(kept['bloch']), reference)
+        history['warnings'] += ctx.warnings
+        history['tries'] = describe_tries([_read_try(node) for node in ctx.tries])
+        names = ('bloch', 'kpoints', 'attempt', 'fit', 'gauge', 'errors', 'wannier', 'tight_binding', 'unrefined_model')
+        inputs = {name: kept[name] for name in names} | self._start_figures()
+        return conclude(self, history, structure=ctx.structure, reference=reference, **inputs)
+
+    def _start_figures(self) -> dict[str, Any]:
+        """Return what the start of the kept try has to say in the summary."""
+        number = self.ctx.tries.index(self.ctx.kept) + 1
+        start = last_call(calls_below(self.ctx.kept.caller), f'{self.settings.method}_{number}')
+        if start is None:
+            return {}
+        return {'lagrangian_spread': outputs_of(start).get('lagrangian_spread')}
