@@ -23,9 +23,14 @@ class Spread:
 
 
 class SpreadFunctional:
-    """Ω(U) in the precision of the overlaps. The other methods refer to the gauge of the last call."""
+    """Ω(U) in the precision of the overlaps. The other methods refer to the gauge of the last call.
 
-    def __init__(self, overlaps: ComplexArray, neighbours: Neighbours, num_wann: int) -> None:
+    Phases are taken relative to an estimate of each centre, which keeps them away from the branch cut. Without
+    `guided`, they are the principal values.
+    """
+
+    def __init__(self, overlaps: ComplexArray, neighbours: Neighbours, num_wann: int, guided: bool = True) -> None:
+        self._guided = guided
         self.overlaps = overlaps
         self.neighbours = neighbours
         self._basis = _shortest_basis(neighbours.vectors)
@@ -43,8 +48,9 @@ class SpreadFunctional:
             part = slice(start, start + size)
             np.matmul(self._rows[self.neighbours.indices[part]], self.overlaps[part].mT, out=self._moved[part])
             np.vecdot(self._rows[part, None], self._moved[part], out=self._diagonal[part])
-        # Phases are taken relative to an estimate of each centre, which keeps them away from the branch cut.
         estimate = -self._dual @ np.angle(self._diagonal.sum(axis=0)[self._basis])
+        if not self._guided:
+            estimate[:] = 0
         self._phases = np.angle(self._diagonal * np.exp(1j * vectors @ estimate).astype(self.overlaps.dtype))
         correction = -(weights * vectors.T) @ self._phases.mean(axis=0, dtype=float)
         self._phases += (vectors @ correction).astype(self._phases.dtype)  # φ + b·r

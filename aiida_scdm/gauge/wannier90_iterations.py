@@ -16,6 +16,7 @@ from aiida_scdm.kspace.neighbours import Neighbours
 
 # A gradient whose square grew by more than this shows that the last direction is of no use.
 _LARGEST_CONJUGATE_FACTOR = 3.0
+_NEAR_BRANCH_CUT = 0.9 * np.pi  # of b·r, for a centre r
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Schedule:
     fixed_step: float | None = None
     conv_tol: float = 1e-10  # Å² in a step
     conv_window: int = 0  # with 0, all of `num_iter` are taken
+    guiding_centres: bool = False
 
 
 def subspace_iteration(
@@ -71,6 +73,12 @@ def conjugate_gradients(
     step, and is taken even if the spread rises.
     """
     functional = SpreadFunctional(overlaps, neighbours, gauge.shape[2])
+    functional(gauge)
+    # A single phase that crosses the cut changes Wannier90's path. A centre on the cut ruins its functions, which
+    # nobody wants to match.
+    on_cut = np.abs(neighbours.vectors @ functional.centres.T).max() > _NEAR_BRANCH_CUT
+    if not schedule.guiding_centres and not on_cut:
+        functional = SpreadFunctional(overlaps, neighbours, gauge.shape[2], guided=False)
     unit = 1 / (4 * neighbours.weights.sum())  # of the lengths of steps (Marzari & Vanderbilt 1997, Eq. 57)
     direction = np.zeros_like(gauge)
     last_norm = 0.0

@@ -64,6 +64,8 @@ def build_models(
         supercell = WignerSeitz.around(centres, cell, mesh, TIE_TOLERANCE)
         kpoints = None
     plain = supercell.interpolate(rotate_to_gauge(energies, gauge), kpoints)
+    if isinstance(attempt, Prescribed) and not attempt.wants_transform:
+        return Models(WannierModel(plain), plain)
     if not attempt.starts_at_first_band:
         # The transform damps the upper edge of a model, and a window in the middle of the spectrum has two.
         return Models(WannierModel(plain), plain)

@@ -20,6 +20,7 @@ class Prescribed(Attempt):
     schedule: Schedule
     offset: RealArray  # fractional, of the mesh's first point
     use_ws_distance: bool  # false: the Wigner-Seitz cell is that of the origin, for every pair of functions
+    wants_transform: bool = True
 
     @property
     def is_isolated(self) -> bool:
@@ -28,7 +29,7 @@ class Prescribed(Attempt):
 
     @property
     def starts_at_first_band(self) -> bool:
-        """Whether the model is known to hold the first band whole."""
+        """Whether the model is known to hold the first band whole, as the transform needs."""
         return self.is_isolated or bool(self.frozen_states[:, 0].all() and self.frozen_max is not None)
 
     def frozen(self, energies: RealArray) -> BoolArray:

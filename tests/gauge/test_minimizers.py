@@ -6,10 +6,12 @@ from aiida_scdm.bloch.window import Window
 from aiida_scdm.errors import InputError, SingularProjectionError
 from aiida_scdm.gauge.atomic import drop_by_projectability, freeze_by_projectability
 from aiida_scdm.gauge.constraints import Constraints, impose_windows, orthonormalize, polar
+from aiida_scdm.gauge.like_wannier90 import minimize_below_wannier90
 from aiida_scdm.gauge.scdm import scdm_gauge
 from aiida_scdm.gauge.spread import measure_spread
 from aiida_scdm.gauge.two_step import SubspaceProblem, minimize_in_two_steps
 from aiida_scdm.gauge.variational import SpreadProblem, minimize_spread
+from aiida_scdm.gauge.wannier90_iterations import Schedule
 from aiida_scdm.kspace.mesh import mesh_kpoints, reciprocal_cell
 from aiida_scdm.kspace.neighbours import find_neighbours
 
@@ -118,6 +120,18 @@ def test_a_saddle_point_is_left():
     assert result.converged
     assert seen == list(range(1, result.iterations + 1))
     assert not minimize_spread(overlaps, start, neighbours, mesh, max_steps=2).converged
+
+
+def test_the_default_goes_on_from_wannier90s_end_where_that_is_lower():
+    """At one k-point the start holds a state of another symmetry. Descent cannot exchange it, and Wannier90 can."""
+    mesh = (3, 3, 3)
+    neighbours = find_neighbours(CELL, mesh)
+    overlaps = np.tile(np.eye(2, dtype=complex), (27, len(neighbours.weights), 1, 1))
+    start = np.tile(np.eye(2)[:, :1], (27, 1, 1))
+    start[5] = [[0], [1]]
+    arguments = (overlaps, start, neighbours, mesh)
+    assert minimize_spread(*arguments, leave_saddles=False).spread.total > 0.1
+    assert minimize_below_wannier90(*arguments, Schedule(), leave_saddles=False).spread.total < 1e-8
 
 
 def test_free_electrons_in_one_dimension():

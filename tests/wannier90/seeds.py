@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import lzma
 import re
 import shutil
 import subprocess
@@ -15,6 +16,7 @@ from aiida_scdm.formats.wannier90.keywords import format_win
 from aiida_scdm.kspace.mesh import mesh_kpoints
 
 EXAMPLES = Path('/usr/share/doc/wannier90/examples')
+CASES = Path(__file__).with_name('cases')
 PSEUDOS = Path('/usr/share/espresso/pseudo')
 FCC = np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0]]) / 2
 SILICON = {'cell': 5.431 * FCC, 'atoms': ['Si 0 0 0', 'Si 0.25 0.25 0.25'], 'pseudos': {'Si': 'Si.pz-vbc.UPF'}}
@@ -30,6 +32,15 @@ def example(name, folder, **keywords):
             shutil.copy(file, folder)
     seed = next(folder.glob('*.win')).with_suffix('')
     edit(seed, **keywords)
+    return seed
+
+
+def case(name, folder, win=None):
+    """Unpack one of our own cases, with one of its several `.win` files, and return its seedname."""
+    for file in (CASES / name).glob('*.xz'):
+        (folder / file.stem).write_bytes(lzma.decompress(file.read_bytes()))
+    seed = next(folder.glob('*.mmn')).with_suffix('')
+    shutil.copy(CASES / name / f'{win or seed.name}.win', seed.with_suffix('.win'))
     return seed
 
 

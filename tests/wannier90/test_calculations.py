@@ -1,5 +1,7 @@
 """The two calculation jobs on Wannier90's files, through the engine."""
 
+import shutil
+
 import numpy as np
 import pytest
 from aiida import orm
@@ -54,13 +56,25 @@ def test_wannier90_job_gives_what_the_program_gives(lead):
     results, node = run_get_node(CalculationFactory('scdm.wannier90'), kpoint_path=path, **inputs)
     assert node.is_finished_ok
     parsed, (total, invariant) = results['output_parameters'], wannier90(seed)
-    assert sum(own['wf_spreads'] for own in parsed['wannier_functions_output']) == pytest.approx(total, abs=1e-6)
+    assert sum(function['wf_spreads'] for function in parsed['wannier_functions_output']) == pytest.approx(
+        total, abs=1e-6
+    )
     assert (parsed['Omega_I'], parsed['iterations']) == pytest.approx((invariant, 20), abs=1e-6)
     bands = results['interpolated_bands']
     assert bands.labels == [(0, 'G'), (100, 'X')]
     assert bands.get_bands()[0] == pytest.approx(np.loadtxt(f'{seed}.eig')[:4, 2], abs=1e-5)
     gauge = read_gauge(results['retrieved'].get_object_content('aiida_u.mat'))
     assert np.abs(np.linalg.det(gauge)) == pytest.approx(np.ones(64))
+
+
+def test_wannier90_job_runs_a_code_that_needs_mpi(lead, localhost):
+    seed, inputs = lead
+    inputs['code'] = orm.InstalledCode(localhost, shutil.which('wannier90.x'), with_mpi=True).store()
+    del inputs['metadata']['options']['withmpi']
+    inputs['metadata']['options']['resources'] = {'num_machines': 1, 'num_mpiprocs_per_machine': 1}
+    results, node = run_get_node(CalculationFactory('scdm.wannier90'), **inputs)
+    assert 'mpirun' in node.base.repository.get_object_content('_aiidasubmit.sh')
+    assert results['output_parameters']['Omega_I'] == pytest.approx(wannier90(seed)[1], abs=1e-6)
 
 
 @pytest.mark.parametrize(

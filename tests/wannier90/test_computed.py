@@ -61,6 +61,15 @@ def test_opf_alone_is_near_the_minimum(valence, penalty):
         assert all(f'Si{atom} {orbital}' in composition for atom in '12' for orbital in ('s', 'px', 'py', 'pz'))
 
 
+def test_opf_does_not_depend_on_the_norm_of_the_orbitals(valence, tmp_path):
+    for suffix in ('.win', '.mmn'):
+        (tmp_path / f'seed{suffix}').symlink_to(valence.with_suffix(suffix))
+    projections = read_amn(valence.with_suffix('.amn'), read_win(valence.with_suffix('.win')))
+    write_amn(tmp_path / 'seed.amn', 500 * projections)
+    scaled = wannierize(tmp_path / 'seed')
+    assert scaled['lagrangian_spread'] == pytest.approx(wannierize(valence)['lagrangian_spread'], abs=1e-4)
+
+
 def test_opf_finds_the_sites_where_the_win_file_has_none(valence, tmp_path):
     (tmp_path / 'seed.win').write_text(valence.with_suffix('.win').read_text().replace('Si: p; l=0', 'random'))
     for suffix in ('.mmn', '.amn'):
@@ -93,6 +102,7 @@ def test_scdm_equals_that_of_pw2wannier90_and_needs_no_guess(tmp_path):
         inputpp="write_unk=.true., scdm_proj=.true., scdm_entanglement='erfc', scdm_mu=10, scdm_sigma=3",
     )
     theirs = wannierize(seed)
+    assert theirs['spread'] == wannierize(seed, '--break-symmetry')['spread']  # SCDM names no orbitals
     seed.with_suffix('.amn').unlink()
     given, chosen = wannierize(seed, '--mu', 10, '--sigma', 3), wannierize(seed)
     assert given['initial_spread'] == pytest.approx(theirs['initial_spread'], abs=1e-4)

@@ -34,7 +34,7 @@ def test_spread_is_no_larger_than_that_of_wannier90(name, tmp_path):
     assert ours['converged']
     assert two_step['converged']
     assert ours['spread'] <= total + 1e-6  # its rounding
-    assert two_step['spread'] <= total + 1e-4
+    assert two_step['spread'] == pytest.approx(total, abs=1e-4)
     assert two_step['invariant_spread'] == pytest.approx(invariant, abs=1e-5)
 
 

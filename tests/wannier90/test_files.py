@@ -112,7 +112,7 @@ def test_debians_win_files_are_read_or_refused_for_a_physical_keyword():
             if win.projections and 'random' not in win.projections and not win.select_projections:
                 assert len(trial_orbitals(win)) == win.num_wann, path
     assert len(paths) > 30
-    assert refused <= {'site_symmetry', 'slwf_num', 'slwf_constrain', 'dis_spheres_num', 'restart'}
+    assert refused <= {'site_symmetry', 'slwf_num', 'slwf_constrain'}
 
 
 @pytest.mark.parametrize(

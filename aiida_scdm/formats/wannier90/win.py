@@ -68,6 +68,11 @@ class Win:
     ignored: tuple[str, ...]  # keywords that have no effect here
     notes: tuple[str, ...]  # warnings about values
 
+    @property
+    def has_path(self) -> bool:
+        """Whether the file gives k-points for bands."""
+        return bool(self.kpoint_path) or len(self.explicit_kpath) > 0
+
 
 def read_win(path: Path) -> Win:
     """Return a `.win` file's content, or say what is wrong with it."""
@@ -215,6 +220,7 @@ def _schedule(keywords: Keywords, gamma_only: bool) -> Schedule:
         fixed_step=fixed_step if fixed_step > 0 else None,
         conv_tol=keywords.real('conv_tol', default.conv_tol),
         conv_window=conv_window,
+        guiding_centres=keywords.flag('guiding_centres'),
     )
     if not 0 < schedule.dis_mix_ratio <= 1:
         keywords.refuse(f'`dis_mix_ratio` is {schedule.dis_mix_ratio:g}. Give a number above 0 and at most 1.')

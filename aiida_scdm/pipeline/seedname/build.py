@@ -43,8 +43,13 @@ class SeednameRun:
     path: BandPath | None
 
 
-def build_seedname(states: SeednameStates, options: Mapping[str, Any], progress: Progress | None = None) -> SeednameRun:
-    """Return the model that the files prescribe. `options` are settings by name; the files give the others."""
+def build_seedname(
+    states: SeednameStates, options: Mapping[str, Any], progress: Progress | None = None, transform: bool = True
+) -> SeednameRun:
+    """Return the model that the files prescribe. `options` are settings by name; the files give the others.
+
+    Without `transform`, the model has only the plain H(R), which spares loading SciPy.
+    """
     files = states.files
     win = files.win
     settings, attempts = plan(files, options)
@@ -65,6 +70,7 @@ def build_seedname(states: SeednameStates, options: Mapping[str, Any], progress:
     summary['warnings'] += drawings.warnings
     result = Result(Sites(win.cell, win.symbols, win.positions), summary, attachments=drawings.files)
     if files.energies is not None:
+        attempt = replace(attempt, wants_transform=transform)
         result = _with_models(result, states, functions, attempt, settings, path)
     return SeednameRun(result, attempt, functions, path)
 

@@ -27,7 +27,8 @@ def wannierize_seedname(
     try:
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix='.partial-', dir=out) as scratch:
-            run = build_seedname(states, options, progress)
+            # Only the bands along a path show the transform.
+            run = build_seedname(states, options, progress, transform=states.files.win.has_path)
             write_outputs(Path(scratch, name), states.files, run)
             written = [file.replace(out / file.name).name for file in sorted(Path(scratch).iterdir())]
     except OSError as error:
