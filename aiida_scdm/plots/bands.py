@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.model.distance import REACH
 from aiida_scdm.plots.band_axis import BandAxis, energy_range
+from aiida_scdm.plots.energy_zero import energy_zero
 from aiida_scdm.plots.frame import SPINS, finish, new_figure
 from aiida_scdm.selection.accuracy import counterpart
 from aiida_scdm.selection.attempts import Attempt
@@ -28,7 +29,7 @@ _LABEL_PLACES = ((0.01, 'left'), (0.99, 'right'), (0.5, 'center'))
 
 def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summary: Mapping[str, Any]) -> None:
     """Draw each kind of bands, with the axes (channel, k, band), and below them their distance from the reference."""
-    level = summary['level'] or 0.0  # Wannier90's files give none
+    zero = energy_zero(summary)
     kinds = [kind for kind in _COLOURS if kind in bands]
     reference = None
     if kinds[0] in ('dft', 'ht') and len(kinds) > 1:
@@ -41,18 +42,16 @@ def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summa
     )
 
     lowest_limit = min(_limits(summary, 'trusted_up_to'), default=np.inf)
-    shown = energy_range(bands[kinds[0]] - level, lowest_limit)
+    shown = energy_range(bands[kinds[0]] - zero.energy, lowest_limit)
     for channel, panel in enumerate(panels[0]):
         for kind in kinds:
-            plot_lines(panel, axis, bands[kind][channel] - level, **_style(kind, reference, summary))
+            plot_lines(panel, axis, bands[kind][channel] - zero.energy, **_style(kind, reference, summary))
         _mark_trust(panel, summary, *shown)
         panel.axhline(0, color='black', lw=0.5, ls=':')
         panel.set_ylim(shown)
         if num_channels == 2:
             panel.set_title(SPINS[channel])
-    panels[0, 0].set_ylabel(f'E − level (eV); level = {level:.3f} eV')
-    if summary['level'] is None:
-        panels[0, 0].set_ylabel('E (eV)')
+    panels[0, 0].set_ylabel(zero.label)
     if reference:
         _draw_errors(panels[1], axis, bands, reference, summary)
     mark_path(panels, axis)
@@ -128,11 +127,11 @@ def _draw_errors(
 
 
 def _limits(summary: Mapping[str, Any], key: str) -> dict[float, list[str]]:
-    """Return the names of the kinds of bands by their limit, which is rounded and relative to the level."""
+    """Return the names of the kinds of bands by their limit, which is rounded and relative to the picture's zero."""
     limits: dict[float, list[str]] = {}
     for kind, limit in summary.get(key, {}).items():
         if limit is not None:
-            limits.setdefault(round(limit - summary['level'], 1) + 0.0, []).append(_NAMES[kind])
+            limits.setdefault(round(limit - energy_zero(summary).energy, 1) + 0.0, []).append(_NAMES[kind])
     return limits
 
 

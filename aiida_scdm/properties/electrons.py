@@ -1,0 +1,158 @@
+"""What every property is computed from, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from aiida_scdm.arrays import BoolArray, IntArray, Mesh, RealArray
+from aiida_scdm.model.operator import Operator
+from aiida_scdm.model.wannier import WannierModel
+
+_WHOLE = 1e-6  # how near to a whole number of bands the electrons must come
+
+
+@dataclass(frozen=True)
+class PointGroup:
+    """The operations under which each channel's bands keep their energies."""
+
+    rotations: IntArray  # (operation, 3, 3): W in r -> W r, fractional
+    reverses_time: BoolArray  # (operation,)
+
+    @classmethod
+    def identity(cls, time_reversal: bool = False) -> 'PointGroup':
+        """Return the group of a crystal of which no spatial symmetry is known."""
+        reverses_time = np.unique([False, time_reversal])
+        return cls(np.tile(np.eye(3, dtype=int), (len(reverses_time), 1, 1)), reverses_time)
+
+    @property
+    def reciprocal(self) -> IntArray:
+        """The matrices that take a fractional k-point, as a row, to its images."""
+        signs = np.where(self.reverses_time, -1, 1)
+        return np.rint(np.linalg.inv(self.rotations)).astype(int) * signs[:, None, None]
+
+    @property
+    def has_time_reversal(self) -> bool:
+        """Whether time reversal is a symmetry with no rotation beside it."""
+        unrotated = (self.rotations == np.eye(3)).all(axis=(1, 2))
+        return bool((unrotated & self.reverses_time).any())
+
+
+@dataclass(frozen=True)
+class BandError:
+    """How far some bands are from the truth, in eV."""
+
+    rms: float
+    largest: float
+
+
+class Referee:
+    """Bands that are more exact than the model's. Each call of `compute` is dear, so the answers are kept."""
+
+    def __init__(self, compute: Callable[[RealArray], RealArray], error: BandError) -> None:
+        """`compute` takes k-points to bands with the axes (channel, k-point, band)."""
+        self.error = error
+        self._compute = compute
+        self._answers: dict[tuple[float, ...], RealArray] = {}
+
+    def bands(self, kpoints: RealArray) -> RealArray:
+        """Return the bands of all channels together, ascending, with the shape (k-point, band)."""
+        points = [tuple(point) for point in kpoints.tolist()]
+        new = list(dict.fromkeys(point for point in points if point not in self._answers))
+        if new:
+            self._answers.update(zip(new, merge_channels(self._compute(np.array(new))), strict=True))
+        return np.array([self._answers[point] for point in points])
+
+
+@dataclass(frozen=True)
+class Electrons:
+    """A model and the electrons that fill it. Energies are in eV, lengths in Å, and k-points are fractional."""
+
+    cell: RealArray
+    mesh: Mesh  # of the functions. The bands do not disperse along an axis with one point.
+    models: Sequence[WannierModel]  # one for each channel
+    num_occupied: float  # filled bands, summed over the channels
+    spin: str = 'none'  # or 'collinear' or 'spinor'
+    # Between these energies, the model has all the crystal's bands.
+    complete_from: float = -np.inf
+    complete_up_to: float = np.inf
+    error: BandError | None = None  # None where it was not measured
+    symmetry: PointGroup | None = None  # None where it is not known
+    referee: Referee | None = None
+    centres: RealArray | None = None  # (channel, function, 3), Cartesian
+    hamiltonians: Sequence[Operator] | None = None  # for the states, where one is more exact than the models' own
+    positions: Sequence[Operator] | None = None  # the position operator of each channel
+    threads: int = 1
+
+    @property
+    def periodic(self) -> BoolArray:
+        """Whether the bands disperse along each axis."""
+        return np.array(self.mesh) > 1
+
+    @property
+    def volume(self) -> float:
+        """The volume of the cell."""
+        return float(abs(np.linalg.det(self.cell)))
+
+    @property
+    def reach(self) -> float:
+        """The distance at which the mesh cuts H(R) off. The bands' error has this frequency in k."""
+        lengths = np.linalg.norm(self.cell, axis=1) * self.mesh
+        return float(lengths[self.periodic].max(initial=0) / 2)
+
+    @property
+    def electrons_per_band(self) -> int:
+        """Two where the model has no spin, and else one."""
+        if self.spin == 'none':
+            return 2
+        return 1
+
+    @property
+    def num_wann(self) -> int:
+        """The functions of one channel."""
+        return self.models[0].plain.num_wann
+
+    @property
+    def num_filled(self) -> int | None:
+        """The bands that the electrons can fill exactly, or None if one must stay partly filled."""
+        count = round(self.num_occupied)
+        if abs(self.num_occupied - count) > _WHOLE:
+            return None
+        return count
+
+    @property
+    def group(self) -> PointGroup:
+        """The symmetry that a dense mesh may use."""
+        return self.symmetry or PointGroup.identity()
+
+    def bands(self, kpoints: RealArray) -> RealArray:
+        """Return the bands of all channels together, ascending, with the shape (k-point, band)."""
+        return merge_channels([model.bands(kpoints) for model in self.models])
+
+
+def merge_channels(bands: Any) -> RealArray:
+    """Return bands with the axes (channel, ..., band) as one ascending list at each k-point."""
+    return np.sort(np.concatenate(list(bands), axis=-1), axis=-1)
+
+
+@dataclass
+class Findings:
+    """Properties by their keys in the summary. All of it is plain data, fit for JSON."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    errors: dict[str, Any] = field(default_factory=dict)
+    notes: dict[str, str] = field(default_factory=dict)  # why a value is missing, or how to read it
+
+    def add(self, key: str, value: Any, error: Any) -> None:
+        """Record a number or an array of numbers. The error is None where it is unknown."""
+        self.values[key] = np.asarray(value).tolist()
+        self.errors[key] = np.asarray(error).tolist()
+
+    def update(self, other: 'Findings') -> None:
+        """Take over all that another holds."""
+        for key in other.values:
+            self.notes.pop(key, None)
+        self.values |= other.values
+        self.errors |= other.errors
+        self.notes |= other.notes

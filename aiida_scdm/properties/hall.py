@@ -1,0 +1,163 @@
+"""The intrinsic anomalous Hall conductivity, σ_αβ = −(e²/ħ) ∫ d³k/(2π)³ Ω_αβ(k), as (σ_yz, σ_zx, σ_xy) in S/cm.
+
+The Berry curvature Ω has sharp peaks where two bands pass near each other at the Fermi energy. A point that holds such
+a peak is replaced by a small mesh of its own (Wang, Yates, Souza & Vanderbilt, Phys. Rev. B 74, 195118 (2006)).
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
+from aiida_scdm.bloch.threads import stream
+from aiida_scdm.model.curvature import band_curvatures
+from aiida_scdm.model.operator import Operator
+from aiida_scdm.properties.electrons import Electrons, Findings, PointGroup
+from aiida_scdm.properties.zone import FourierSum, Wedge, scaled_mesh
+
+_KEY = 'anomalous_hall'
+_CONDUCTANCE = 24341.348  # e²/ħ over 1 Å, in S/cm
+_MESH_SCALES = (3, 4.5, 6.5, 9, 13, 18)  # of the functions' mesh; each has about three times the points of the last
+_MOST_POINTS = 1_500_000  # irreducible ones in one mesh
+_RELATIVE_GOAL = 0.02
+_ABSOLUTE_GOAL = 2.0  # S/cm
+_PEAK = 1.0  # S/cm. A point that adds more than this gets its own mesh.
+_PEAK_STEPS = (-1 / 3, 0, 1 / 3)
+# Finite differences give the position operator only roughly, so this share of what it adds counts as error.
+_DOUBTFUL_SHARE = 0.5
+_DOUBT_WITHOUT_POSITIONS = 0.1  # of the conductivity. In iron the position operator adds far less.
+
+
+def anomalous_hall(electrons: Electrons, known: Findings) -> Findings:
+    """Return the conductivity from finer and finer meshes, until it has converged or the mesh is too dear."""
+    findings = Findings({_KEY: None}, {_KEY: None})
+    if not _axial_projector(electrons, electrons.group).any():
+        findings.add(_KEY, np.zeros(3), np.zeros(3))
+        findings.notes[_KEY] = 'It vanishes by symmetry.'
+        return findings
+    levels = _fermi_levels(known)
+    if levels is None or electrons.periodic.sum() < 2 or np.isfinite(electrons.complete_from):
+        findings.notes[_KEY] = 'It needs a model of a layer or a bulk that holds all occupied bands and the next ones.'
+        return findings
+
+    meshes = list(dict.fromkeys(scaled_mesh(electrons.mesh, scale) for scale in _MESH_SCALES))
+    order = len(np.unique(electrons.group.reciprocal, axis=0))
+    results: list[RealArray] = []
+    for mesh in meshes:
+        results.append(hall_conductivity(electrons, mesh, levels, peak=_PEAK))
+        # One small change can be luck, so the one before it counts too, by half.
+        changes = np.abs(np.diff(np.array(results)[-3:, 0], axis=0, prepend=np.inf))[::-1]
+        if len(results) < 3:
+            continue
+        drift = np.maximum(changes[0], changes[1] / 2)
+        if drift.max() < max(_RELATIVE_GOAL * np.abs(results[-1][0]).max(), _ABSOLUTE_GOAL):
+            break
+        if 3 * np.prod(mesh) / order > _MOST_POINTS:
+            break
+
+    value, below, above = results[-1]
+    error = None
+    if electrons.error:
+        error = drift + np.abs(above - below) / 2 + _position_error(electrons, value, levels[:1])
+    findings.add(_KEY, value, error)
+    findings.notes[_KEY] = f'It is from {"×".join(map(str, mesh))} k-points, with more around the peaks.'
+    if not electrons.positions:
+        findings.notes[_KEY] += ' The result has no position operator, so the centres stand for it.'
+    return findings
+
+
+def hall_conductivity(electrons: Electrons, mesh: Mesh, levels: Sequence[float], peak: float = np.inf) -> RealArray:
+    """Return the conductivity on one mesh, for some Fermi energies, with the shape (Fermi energy, 3).
+
+    A point that adds more than `peak` S/cm at the first of them is refined. The memory does not grow with the mesh.
+    """
+    wedge = Wedge(mesh, electrons.group)
+    channels = [_Curvature.of(electrons, channel, levels) for channel in range(len(electrons.models))]
+    factor = -_CONDUCTANCE * electrons.electrons_per_band / electrons.volume
+    steps = [_PEAK_STEPS if size > 1 else (0,) for size in mesh]
+    around = np.array(list(itertools.product(*steps))) / mesh
+
+    def of_plane(first: int) -> RealArray:
+        addresses, shares = wedge.plane(first)
+        total = np.zeros((len(levels), 3))
+        if not len(addresses):
+            return total
+        kpoints = addresses / np.array(mesh)
+        for channel in channels:
+            terms = factor * shares[:, None, None] * channel.in_plane(kpoints)
+            peaks = np.linalg.norm(terms[:, 0], axis=1) > peak
+            total += terms[~peaks].sum(axis=0)
+            if peaks.any():
+                means = np.mean([channel.in_plane(kpoints[peaks] + shift) for shift in around], axis=0)
+                total += factor * np.tensordot(shares[peaks], means, axes=1)
+        return total
+
+    return sum(stream(of_plane, range(mesh[0]), electrons.threads)) @ _axial_projector(electrons, wedge.group).T
+
+
+@dataclass(frozen=True)
+class _Curvature:
+    """The Berry curvature of one channel's occupied states."""
+
+    operators: FourierSum  # H, its gradient, the position and its curl: ten matrices
+    levels: RealArray
+
+    @classmethod
+    def of(cls, electrons: Electrons, channel: int, levels: Sequence[float]) -> '_Curvature':
+        hamiltonian = electrons.models[channel].plain
+        if electrons.hamiltonians:
+            hamiltonian = electrons.hamiltonians[channel]
+        position = _position(electrons, channel).padded(hamiltonian.vectors)
+        hamiltonian = hamiltonian.padded(position.vectors)
+        parts = [hamiltonian.gradient(electrons.cell), position, position.curl(electrons.cell)]
+        terms = np.concatenate([hamiltonian.hoppings[:, None], *(part.hoppings for part in parts)], axis=1)
+        return cls(FourierSum(hamiltonian.vectors, terms), np.array(levels))
+
+    def in_plane(self, kpoints: RealArray) -> RealArray:
+        """Return it in Å², with the shape (k-point, Fermi energy, 3)."""
+        return np.concatenate([self._of(batch) for batch in self.operators.in_plane(kpoints, self.operators.batch)])
+
+    def _of(self, matrices: ComplexArray) -> RealArray:
+        energies, states = np.linalg.eigh(matrices[:, 0])
+        by_band = band_curvatures(energies, states, *np.split(matrices[:, 1:], 3, axis=1))
+        occupations = energies[:, None] < self.levels[:, None]
+        return occupations @ by_band.swapaxes(1, 2)
+
+
+def _position(electrons: Electrons, channel: int) -> Operator:
+    if electrons.positions:
+        return electrons.positions[channel]
+    centres = np.zeros((electrons.num_wann, 3))
+    if electrons.centres is not None:
+        centres = electrons.centres[channel]
+    return Operator(np.zeros((1, 3), dtype=int), centres.T[None, :, :, None] * np.eye(electrons.num_wann))
+
+
+def _axial_projector(electrons: Electrons, group: PointGroup) -> RealArray:
+    """Return the matrix that keeps what symmetry allows of an axial vector that is odd in time."""
+    turns = electrons.cell.T @ group.rotations @ np.linalg.inv(electrons.cell.T)
+    signs = np.linalg.det(turns) * np.where(group.reverses_time, -1, 1)
+    return np.round((signs[:, None, None] * turns).mean(axis=0), 5)
+
+
+def _fermi_levels(known: Findings) -> list[float] | None:
+    """Return the Fermi energy, and that energy less and plus its error."""
+    if known.values.get('character') == 'insulator':
+        return [known.values['valence_maximum']['energy'] + known.values['gap'] / 2] * 3
+    energy = known.values.get('fermi_energy')
+    if energy is None:
+        return None
+    error = known.errors.get('fermi_energy') or 0.0
+    return [energy, energy - error, energy + error]
+
+
+def _position_error(electrons: Electrons, value: RealArray, levels: Sequence[float]) -> RealArray:
+    if not electrons.positions:
+        return _DOUBT_WITHOUT_POSITIONS * np.abs(value)
+    # What the position operator adds is smooth in k, and the peaks cancel in the difference.
+    mesh = scaled_mesh(electrons.mesh, _MESH_SCALES[0])
+    whole = hall_conductivity(electrons, mesh, levels)
+    of_centres = hall_conductivity(replace(electrons, positions=None), mesh, levels)
+    return _DOUBTFUL_SHARE * np.abs(whole - of_centres)[0]
