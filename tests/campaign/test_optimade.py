@@ -129,3 +129,19 @@ def test_bad_entries_are_refused_and_the_rest_go_on(server, profile):
     assert result.added == ['db/1']
     assert 'shared or partly filled' in dict(result.refused)['alloy']
     assert 'no complete structure' in dict(result.refused)['bare']
+
+
+def test_a_last_page_with_only_a_link_back_ends_the_list(server):
+    last = {'data': [entry('b')], 'links': {'prev': '/first'}, 'meta': {'more_data_available': True}}
+    server.replies += [page(entry('a'), following='/second'), (200, {}, last)]
+    assert names(server) == ['a', 'b']
+    last['meta']['data_returned'] = 50
+    server.replies += [page(entry('a'), following='/second'), (200, {}, last)]
+    with pytest.raises(InputError, match='no link'):
+        names(server)
+
+
+def test_without_species_the_sites_must_name_elements():
+    assert optimade.entry_crystal(entry('a', species=None, species_at_sites=['Ga', 'As'])).formula == 'GaAs'
+    with pytest.raises(InputError, match='no chemical symbol'):
+        optimade.entry_crystal(entry('a', species=None, species_at_sites=['Ga', 'SiGe']))

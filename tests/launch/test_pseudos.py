@@ -9,10 +9,11 @@ import shutil
 import socket
 import tarfile
 import threading
+from contextlib import contextmanager
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import pytest
-from commands import PSEUDOS
+from commands import PSEUDOS, Installation, write_silicon
 
 from aiida_scdm.errors import InputError
 
@@ -60,6 +61,56 @@ def test_missing_ambiguous_and_broken_files_are_refused(choose, tmp_path):
         choose('SSSP/none')
 
 
+@contextmanager
+def dojo_server(folder, hints):
+    """Serve a table of silicon alone in PseudoDojo's layout, and yield its address. The hints are in Ha."""
+    upf = (PSEUDOS / 'Si.pbe-rrkj.UPF').read_bytes()
+    hints = {name: {'ecut': hartree} for name, hartree in zip(('low', 'normal', 'high'), hints, strict=True)}
+    metadata = json.dumps({'md5_upf': hashlib.md5(upf).hexdigest(), 'hints': hints}).encode()
+    for ending, content in (('upf', upf), ('djrepo', metadata)):
+        with tarfile.open(folder / f'nc-sr-04_pbe_standard_{ending}.tgz', 'w:gz') as archive:
+            member = tarfile.TarInfo(f'Si.{ending}')
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    with HTTPServer(('127.0.0.1', 0), functools.partial(SimpleHTTPRequestHandler, directory=folder)) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        yield f'http://127.0.0.1:{server.server_port}/'
+        server.shutdown()
+
+
+def test_a_first_run_without_pseudos_downloads_them(tmp_path):
+    installation = Installation(tmp_path / 'user')
+    installation.environment['no_proxy'] = '127.0.0.1'
+    write_silicon(installation.folder / 'Si.xsf')
+    command = ['run', 'Si.xsf', '--mesh', '2', '2', '2', '--valence-only', '--tolerance', '10000', '--cores', '1']
+    with dojo_server(tmp_path, hints=(5, 6, 7)) as url:
+        redirect = f'from aiida_pseudo.groups.family import PseudoDojoFamily; PseudoDojoFamily.url_base = {url!r}'
+        done = installation.call('python', '-c', f'{redirect}; from aiida_scdm.cli import main; main()', *command)
+    assert f'installed `{DOJO}`' in done.stderr + done.stdout
+    summary = json.loads(next(installation.folder.glob('*/summary.json')).read_text())
+    assert summary['num_wann'] == 4
+
+
+@pytest.mark.parametrize('entry', [{'cutoff_wfc': 30.0, 'cutoff_rho': 240.0}, {'cutoff': 30.0, 'dual': 8.0}])
+def test_sssp_is_read_as_it_is_downloaded(entry, choose, tmp_path):
+    name = 'Si.pbe-nl-rrkjus_psl.1.0.0.UPF'
+    folder = tmp_path / 'SSSP_1.3.0_PBE_efficiency'
+    archive = tmp_path / f'{folder.name}.tar.gz'
+    table = tmp_path / f'{folder.name}.json'
+    table.write_text(json.dumps({'Si': {'filename': name, **entry}}))
+    (tmp_path / 'notes.json').write_text('[1, 2')
+    with tarfile.open(archive, 'w:gz') as members:
+        members.add(PSEUDOS / name, f'./{name}')
+    folder.mkdir()
+    shutil.copy(PSEUDOS / name, folder)
+    for sources in ([tmp_path], [archive], [folder], [PSEUDOS / name, table]):
+        assert choose(*sources).cutoffs(['Si'], {}) == {'ecutwfc': 30, 'ecutrho': 240}
+    table.rename(folder / table.name)
+    assert choose(folder).cutoffs(['Si'], {}) == {'ecutwfc': 30, 'ecutrho': 240}
+    shutil.copy(PSEUDOS / 'Si.pz-vbc.UPF', folder)
+    assert choose(folder / 'Si.pz-vbc.UPF').of('Si').cutoffs is None  # the table is about another file
+
+
 def test_pseudo_dojo_is_installed_once_or_found_unreachable(choose, tmp_path, monkeypatch):
     from aiida import orm
     from aiida_pseudo.groups.family import PseudoDojoFamily
@@ -71,21 +122,8 @@ def test_pseudo_dojo_is_installed_once_or_found_unreachable(choose, tmp_path, mo
         with pytest.raises(InputError, match=r'cannot be reached .* Pass --pseudos'):
             choose(DOJO)
 
-    upf = (PSEUDOS / 'Si.pbe-rrkj.UPF').read_bytes()
-    hints = {name: {'ecut': hartree} for name, hartree in (('low', 14), ('normal', 18), ('high', 24))}
-    metadata = json.dumps({'md5_upf': hashlib.md5(upf).hexdigest(), 'hints': hints}).encode()
-    for url, name, content in (
-        (PseudoDojoFamily.get_url_archive(DOJO), 'Si.upf', upf),
-        (PseudoDojoFamily.get_url_metadata(DOJO), 'Si.djrepo', metadata),
-    ):
-        with tarfile.open(tmp_path / url.rpartition('/')[2], 'w:gz') as archive:
-            member = tarfile.TarInfo(name)
-            member.size = len(content)
-            archive.addfile(member, io.BytesIO(content))
-    with HTTPServer(('127.0.0.1', 0), functools.partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        monkeypatch.setattr(PseudoDojoFamily, 'url_base', f'http://127.0.0.1:{server.server_port}/')
+    with dojo_server(tmp_path, hints=(14, 18, 24)) as url:
+        monkeypatch.setattr(PseudoDojoFamily, 'url_base', url)
         assert choose(DOJO).cutoffs(['Si'], {}) == pytest.approx({'ecutwfc': 28, 'ecutrho': 112})
-        server.shutdown()
     assert choose(DOJO, stringency='normal').cutoffs(['Si'], {})['ecutwfc'] == pytest.approx(36)
     orm.Group.collection.delete(orm.load_group(DOJO).pk)

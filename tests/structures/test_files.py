@@ -12,6 +12,7 @@ from ase.io import write
 
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.kpoints import read_kpoints
+from aiida_scdm.formats.overrides import read_overrides
 from aiida_scdm.formats.structures.reader import MAX_FILE_SIZE, read_structure
 
 CRYSTALS = Path(__file__).parent / 'crystals'
@@ -140,6 +141,7 @@ def test_a_molecule_without_a_cell_gets_a_box(read):
     assert 'vacuum' in crystal.notes[0]
 
 
+VASP_4 = '{}\n4\n1 0 0\n0 1 0\n0 0 1\n{}\nSelective\nDirect\n0 0 0 F F F\n.5 .5 .5 F F F\n'
 CUBE = [4, 4, 4, 90, 90, 90]
 XSF = 'CRYSTAL\nPRIMVEC\n4 0 0\n0 4 0\n0 0 4\nPRIMCOORD\n'
 
@@ -153,6 +155,16 @@ XSF = 'CRYSTAL\nPRIMVEC\n4 0 0\n0 4 0\n0 0 4\nPRIMCOORD\n'
         (cif(CUBE, '', 'Na1 0 0 0 1', 'O7 .5 .5 .5 0.8', columns='occupancy'), 'O7 at .* is partly filled'),
         (cif(CUBE, '', 'Na1 0 0 0', 'Cl1 .5 .5 .5 extra'), 'not valid as a CIF'),
         (cif(CUBE, '_symmetry_space_group_name_H-M P6/mmm', 'Na 0 0 0'), 'does not fit the cell'),
+        ((CRYSTALS / 'title-silver.vasp').read_text(), 'names no elements'),
+        ((CRYSTALS / 'title-diamond.vasp').read_text(), 'names no elements'),
+        (VASP_4.format('SrTiO3', '1 1'), 'names no elements'),
+        (VASP_4.format('TiO2', '1 1'), 'names no elements'),
+        (VASP_4.format('In plane', '2'), 'names no elements'),
+        (VASP_4.format('Si', '1'), 'lists more'),
+        ((CRYSTALS / 'modulated.mcif').read_text(), 'modulated'),
+        (cif(CUBE, '_space_group_magn.number_BNS 221.97', 'Cr 0 0 0'), 'cannot be read'),
+        (cif(CUBE, 'loop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n-a,-b,-c', 'Cr 0 0 0'), 'cannot be read'),
+        (XSF + '1 1\ncubic 0 0 0\n', 'no known element'),
         (cif(CUBE, '', 'Na 0 0 0') * 2, '2 blocks'),
         (XSF + '2 1\n14 0 0 0\n14 3.9 0 0\n', r'Atoms 1 \(Si\) and 2 \(Si\) overlap: they are 0.100 Å'),
         (XSF + '2 1\n14 0 0 0\n', 'declares 2 atoms and lists 1'),
@@ -194,6 +206,8 @@ def test_kpoint_files(text, tmp_path):
         ('0 0 0\n0 0\n', 'line 2'),
         ('0 nan 0', 'line 1'),
         ('3\n0 0 0\n', 'declares 3'),
+        ('3\n0 0 0 20 !G\n0.5 0 0.5 20 !X\n0.5 0.5 0.5 1 !L\n', 'K_POINTS crystal_b'),
+        ('K_POINTS tpiba_b\n2\n0 0 0 20\n1 0 0 1\n', 'no fractional'),
         ('1 0 0 0\n2 0 0 .5', 'numbers the lines'),
     ],
 )
@@ -201,3 +215,76 @@ def test_bad_kpoint_files(text, message, tmp_path):
     (tmp_path / 'k').write_text(text)
     with pytest.raises(InputError, match=message):
         read_kpoints(tmp_path / 'k')
+
+
+@pytest.mark.parametrize(
+    ('name', 'formula', 'volume', 'note'),
+    [
+        ('title-copper.vasp', 'Cu', 11.76, ''),
+        ('trailing-names.vasp', 'MgO', 18.52, ''),
+        ('wrapped-species.vasp', 'MgO', 18.52, ''),
+        ('XDATCAR', 'MgO', 18.52, '2 structures'),
+        ('CaOH2.cif', 'CaO2', 54.80, 'formula Ca H2 O2'),
+        ('brackets.mcif', 'Cr2', 23.64, ''),
+        ('pasted-cell.in', 'Si2', 39.31, ''),
+        ('cubic-cell.in', 'Si2', 39.31, ''),
+    ],
+)
+def test_files_as_other_programs_take_them(name, formula, volume, note):
+    crystal = read_structure(CRYSTALS / name)
+    assert (crystal.formula, abs(np.linalg.det(crystal.cell))) == (formula, pytest.approx(volume, abs=0.01))
+    assert [note in given for given in crystal.notes] == [True] * bool(note)
+
+
+def test_the_last_frame_and_the_moments_beside_a_list():
+    assert read_structure(CRYSTALS / 'XDATCAR').positions[1] == pytest.approx([2.1] * 3)
+    assert read_structure(CRYSTALS / 'brackets.mcif').moments[:, 2] == pytest.approx([1, -1])
+
+
+def test_elements_that_a_file_leaves_open(read, tmp_path):
+    assert read(VASP_4.format('Mg4O4', '1 1')).symbols == ['Mg', 'O']
+    (tmp_path / 'POTCAR').write_text('  TITEL  = PAW_PBE Cs_sv 08Apr2002\n  TITEL  = PAW_PBE Cl 06Sep2000\n')
+    assert read(VASP_4.format('Mg O', '1 1')).symbols == ['Cs', 'Cl']
+    hydroxide = ['Na1 0 0 0', 'O1 .5 .5 .5', 'HO1 .5 .5 .75']
+    group = "_symmetry_space_group_name_H-M P 1\nloop_\n_publ_author_name\n_publ_author_address\nO'Neil\n"
+    assert read(cif(CUBE, group + "_chemical_formula_sum 'H Na O'", *hydroxide)).formula == 'NaOH'
+    assert 'may be H' in read(cif(CUBE, group, *hydroxide)).notes[0]
+    crystal = read(
+        '&system ibrav=8, A=3, B=4, C=5, nat=2, nspin=2, starting_magnetization(1)=1,-1 /\nATOMIC_SPECIES\n'
+        'Os 16 O.pbe-kjpaw.UPF\nM 56 Fe.upf\nATOMIC_POSITIONS crystal\nOs 0 0 0\nM 1/2 4^(-1/2) 1-1/2\n'
+    )
+    assert crystal.symbols == ['O', 'Fe'] and crystal.positions[1] == pytest.approx([1.5, 2, 2.5])
+    assert crystal.moments[:, 2].tolist() == [1, -1] and not crystal.moments_per_electron
+    assert 'taken as O' in crystal.notes[0] and 'taken as Fe' in crystal.notes[1] and 'in μB' in crystal.notes[2]
+
+
+@pytest.mark.parametrize(
+    'text',
+    [
+        'K_POINTS {crystal_b}\n2\n0 0 0 4 !G\n0.5 0 1 1 !X\n',
+        'path\n5 ! points\nLine-mode\nReciprocal\n0 0 0 G\n0.5 0 1 X\n',
+    ],
+)
+def test_the_corners_of_a_path_are_joined(text, tmp_path):
+    (tmp_path / 'k').write_text(text)
+    assert read_kpoints(tmp_path / 'k') == pytest.approx(np.linspace(0, [0.5, 0, 1], 5))
+
+
+NESTED_ALIASES = 'scf:\n k0: &a0 [x, x]\n' + ''.join(f' k{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n' for i in range(40))
+
+
+@pytest.mark.parametrize(
+    ('text', 'message'),
+    [
+        (NESTED_ALIASES, 'aliases'),
+        ('scf: &a {pw: *a}', 'aliases'),
+        ('parameters: {1: 2}', 'not a name'),
+        ('scf: {a: 1}\nscf: {b: 2}', 'second time'),
+        ('scf: {a: .nan}', 'finite'),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_bad_overrides(text, message, tmp_path):
+    (tmp_path / 'o').write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_overrides(tmp_path / 'o')

@@ -91,7 +91,8 @@ def _with_printed_moments(crystal: Crystal, run: str, labels: list[str]) -> Crys
 
 
 def _noting_outcome(crystal: Crystal, run: str, num_steps: int) -> Crystal:
-    if 'End final coordinates' in run and not _GAVE_UP.search(run):
+    after_last_step = run.rpartition('ATOMIC_POSITIONS')[2]
+    if 'End final coordinates' in after_last_step and not _GAVE_UP.search(run):
         return crystal
     if _RELAXATION.search(run) or 'force convergence thresh' in run:
         return crystal.noting(NOT_CONVERGED)
@@ -109,7 +110,9 @@ def read_pw_xml(text: str) -> Crystal:
     atoms = output.findall('atomic_structure/atomic_positions/atom')
     check_size(len(atoms))
     labels = [atom.attrib['name'] for atom in atoms]
-    species = {kind.attrib['name']: kind for kind in output.findall('atomic_species/species')}
+    # Among the results of a vc-relax, the starting moments are those of its last scf.
+    listed = root.findall('input/atomic_species/species') or output.findall('atomic_species/species')
+    species = {kind.attrib['name']: kind for kind in listed}
     crystal = pw_crystal(
         BOHR * _vectors(output.findall('atomic_structure/cell/*')),
         BOHR * _vectors(atoms),
