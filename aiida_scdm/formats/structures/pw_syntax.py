@@ -42,7 +42,7 @@ def system_namelist(text: str) -> dict[str, str]:
     if len(bodies) != 1:
         raise InputError(f'It has {len(bodies)} namelists &SYSTEM. Give one input of pw.x.')
     _, *parts = _ASSIGNMENT.split(re.split(r'/|&end', bodies[0])[0])
-    system = {}
+    system: dict[str, str] = {}
     for name, first_index, assigned in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         values = []
         for word in re.split(r'\s*,\s*|\s+', assigned.strip()):
