@@ -4,7 +4,8 @@ import re
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from aiida_scdm.crystal.crystal import Crystal, element_of
+from aiida_scdm.crystal.crystal import Crystal
+from aiida_scdm.crystal.elements import element_of
 from aiida_scdm.crystal.moments import split_kinds
 from aiida_scdm.errors import InputError
 

@@ -10,6 +10,7 @@ from aiida.common import LinkType
 
 _CALLS = (LinkType.CALL_CALC, LinkType.CALL_WORK)
 _TRY = re.compile(r'iteration_\d+')  # the label under which a restart workchain calls its job
+_SYSTEM_ERROR = re.compile(r'\[Errno \d+\] ([^:"]+)')
 _TAIL = 20_000  # bytes of a job's output that hold its latest progress
 _PW_PROGRESS = {
     r'Computing kpt #:\s*(\d+)\s+of\s+(\d+)': 'k-point {} of {}',
@@ -53,6 +54,9 @@ def pause_cause(node: orm.ProcessNode) -> str:
     if not errors or node.computer is None:
         return f'`verdi process report {node.pk}` tells why.'
     message = max(errors, key=lambda log: log.time).message.strip().splitlines()[-1]
+    system_error = _SYSTEM_ERROR.search(message)  # a failed copy repeats it for each file, with long paths
+    if system_error:
+        message = system_error[1]
     folder = node.computer.get_workdir()
     return f'{message.rstrip(".")}. Check that {node.computer.label} can be reached, and has room in {folder}.'
 
