@@ -62,5 +62,5 @@ def coupled_pairs(overlaps: ComplexArray, gauge: ComplexArray, neighbours: Neigh
 
 def are_same_functions(first: ComplexArray, second: ComplexArray) -> bool:
     """Return whether two gauges give nearly the same functions, in the same order."""
-    overlaps = np.vecdot(first, second, axis=1).mean(axis=0)
+    overlaps = np.vecdot(first.mT, second.mT).mean(axis=0)
     return bool((np.abs(overlaps) ** 2).min() >= _SAME_FUNCTION)

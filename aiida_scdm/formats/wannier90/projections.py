@@ -57,7 +57,7 @@ def _sites(site: str, win: Win) -> list[tuple[str, RealArray]]:
 def _names(states: str) -> list[str]:
     """Wannier90 sorts the orbitals of one line, whatever their order in it."""
     shells = dict(_SHELLS.values())
-    names = set()
+    names: set[str] = set()
     for state in states.split(';'):
         numbered = re.fullmatch(r'l=(-?\d)(?:,mr=([\d,]+))?', state)
         if not numbered:

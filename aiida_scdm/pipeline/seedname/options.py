@@ -39,7 +39,7 @@ def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(f'`break_symmetry` cannot be {given["break_symmetry"]!r}. Give true or false.')
     if ('mu' in given) != ('sigma' in given) or (given.get('window') == 'gaussian' and 'mu' not in given):
         raise InputError('The window needs both `mu` and `sigma`. Give the two.')
-    SeednameSettings(**{'num_wann': 1} | given)  # the .win file has that number
+    SeednameSettings.from_dict({'num_wann': 1} | given)  # the .win file has that number
     method = given.get('method', 'scdm')
     if method != 'scdm' and given.keys() & WINDOW_NAMES:
         raise InputError(f'`window`, `mu` and `sigma` belong to SCDM. Leave them out with `method` {method}.')

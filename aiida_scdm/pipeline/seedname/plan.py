@@ -70,7 +70,8 @@ def _settings(files: SeednameFiles, given: dict[str, Any]) -> SeednameSettings:
     if not win.schedule.num_iter or not win.schedule.dis_num_iter:  # only two steps can leave one out
         localizer = 'two-step'
     defaults = {'num_wann': win.num_wann, 'localizer': localizer, 'plot_functions': win.wannier_plot}
-    settings = SeednameSettings(**defaults | given | {'method': _method(files, given)})
+    values: dict[str, Any] = {**defaults, **given, 'method': _method(files, given)}
+    settings = SeednameSettings(**values)
     # An `isolated` window only weighs the bands equally here, so they can still be frozen.
     replace(settings, window=None).refuse_idle(given)
     if settings.break_symmetry and settings.localizer != 'variational':
