@@ -90,7 +90,8 @@ def localize(
 
 def variational(problem: LocalizationProblem) -> Localization:
     """Minimize the whole spread, over subspace and gauge together."""
-    arguments = problem.arguments() | {'leave_saddles': not problem.names_orbitals, 'spinors': problem.spinors}
+    arguments = problem.arguments()
+    arguments.update(leave_saddles=not problem.names_orbitals, spinors=problem.spinors)
     if problem.schedule is None:
         return minimize_spread(**arguments)
     return minimize_below_wannier90(**arguments, schedule=problem.schedule, projections=problem.projections)

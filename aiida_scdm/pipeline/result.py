@@ -87,6 +87,8 @@ class Result:
         """Return `operators`, or say why there are none."""
         if self.operators:
             return self.operators
+        if self.summary.get('level', 0) is None:
+            raise InputError("A model from Wannier90's files has no operators. `aiida-scdm wannierize` writes _tb.dat.")
         if not self.models:
             raise InputError('This result has no Wannier functions. Run without --ht-only.')
         if self.summary.get('route') == 'standard':

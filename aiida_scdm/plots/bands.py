@@ -43,11 +43,14 @@ def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summa
 
     lowest_limit = min(_limits(summary, 'trusted_up_to'), default=np.inf)
     shown = energy_range(bands[kinds[0]] - zero.energy, lowest_limit)
+    if zero.name is None:  # nothing says which energies matter, so all are shown
+        shown = (bands[kinds[0]].min() - 1, bands[kinds[0]].max() + 1)
     for channel, panel in enumerate(panels[0]):
         for kind in kinds:
             plot_lines(panel, axis, bands[kind][channel] - zero.energy, **_style(kind, reference, summary))
         _mark_trust(panel, summary, *shown)
-        panel.axhline(0, color='black', lw=0.5, ls=':')
+        if zero.name:
+            panel.axhline(0, color='black', lw=0.5, ls=':')
         panel.set_ylim(shown)
         if num_channels == 2:
             panel.set_title(SPINS[channel])

@@ -11,6 +11,7 @@ from wannier90.seeds import EXAMPLES, example, wannier90, wannierize
 
 from aiida_scdm.formats.wannier90.results import read_gauge
 from aiida_scdm.formats.wannier90.win import read_win
+from aiida_scdm.launch.resources import job_options
 
 
 def test_seedname_job_gives_what_the_command_gives(codes, localhost, tmp_path):
@@ -67,11 +68,11 @@ def test_wannier90_job_gives_what_the_program_gives(lead):
     assert np.abs(np.linalg.det(gauge)) == pytest.approx(np.ones(64))
 
 
-def test_wannier90_job_runs_a_code_that_needs_mpi(lead, localhost):
+def test_wannier90_job_runs_a_code_that_needs_mpi(lead, localhost, codes):
     seed, inputs = lead
     inputs['code'] = orm.InstalledCode(localhost, shutil.which('wannier90.x'), with_mpi=True).store()
-    del inputs['metadata']['options']['withmpi']
-    inputs['metadata']['options']['resources'] = {'num_machines': 1, 'num_mpiprocs_per_machine': 1}
+    one_rank = {'num_machines': 1, 'num_mpiprocs_per_machine': 1}  # Debian's build is serial
+    inputs['metadata'] = {'options': job_options(codes['pw'], 2) | {'resources': one_rank}}
     results, node = run_get_node(CalculationFactory('scdm.wannier90'), **inputs)
     assert 'mpirun' in node.base.repository.get_object_content('_aiidasubmit.sh')
     assert results['output_parameters']['Omega_I'] == pytest.approx(wannier90(seed)[1], abs=1e-6)
