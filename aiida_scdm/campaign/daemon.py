@@ -4,7 +4,10 @@ import math
 import os
 import shutil
 import time
+from contextlib import suppress
+from pathlib import Path
 
+import psutil
 from aiida import orm
 from aiida.brokers.zeromq.broker import ZeromqBroker
 from aiida.brokers.zeromq.service import ZeromqBrokerService
@@ -14,6 +17,7 @@ from aiida.manage import get_config, get_manager
 
 from aiida_scdm.campaign.feeder import ensure_feeder
 from aiida_scdm.campaign.groups import MAX_ACTIVE, active_runs, campaigns, count_unfinished
+from aiida_scdm.campaign.upgrade import outdated_runs, requeue_outdated
 from aiida_scdm.errors import InputError, ScdmError
 from aiida_scdm.launch.codes import script_folders
 from aiida_scdm.launch.liveness import ACTIVE
@@ -22,6 +26,7 @@ from aiida_scdm.launch.profile import exclusive
 # Two of our workchains, a restart workchain, its job, and one to spare. Without a free slot, all would wait for good.
 _SLOTS_A_CRYSTAL = 5
 _START_TIMEOUT = 120  # seconds
+_CLOCK_SLACK = 2  # seconds by which the start time of a process may be early
 _PLAY_TIMEOUT = 30  # seconds for a worker to confirm that a paused job goes on
 
 
@@ -47,21 +52,62 @@ def daemon_is_running() -> bool:
 
 def keep_going(group: orm.Group) -> None:
     """See to it that the campaign's unfinished crystals run, with a daemon and a feeder."""
-    if not count_unfinished(group):
+    # A daemon continues the runs of every campaign, so none may keep the checkpoint of an earlier version.
+    outdated = [other for other in campaigns() if outdated_runs(other)]
+    stopped_workers = 0
+    if daemon_is_running() and (outdated or _daemon_predates_installation()):
+        stopped_workers = _stop_daemon()
+    for other in outdated:
+        requeue_outdated(other)
+    if not (count_unfinished(group) or outdated or stopped_workers):
         return
+    ensure_daemon(max(_workers_needed(), stopped_workers))
+    _connect()
+    _play_paused_jobs(group)
+    for fed in (group, *outdated):
+        ensure_feeder(fed)
+
+
+def _workers_needed() -> int:
+    unfinished = filter(count_unfinished, campaigns())
+    slots = sum(_SLOTS_A_CRYSTAL * group.base.extras.get(MAX_ACTIVE) + 1 for group in unfinished)  # one for the feeder
+    return math.ceil(slots / get_manager().get_option('daemon.worker_process_slots'))
+
+
+def _connect() -> None:
     manager = get_manager()
-    slots = sum(
-        _SLOTS_A_CRYSTAL * other.base.extras.get(MAX_ACTIVE) + 1 for other in filter(count_unfinished, campaigns())
-    )
-    ensure_daemon(math.ceil(slots / manager.get_option('daemon.worker_process_slots')))
     try:
         manager.reset_runner()  # a connection from before a restart of the daemon would swallow submissions
         manager.reset_broker()
         manager.get_runner()
     except ConnectionError as error:
         raise ScdmError(f'The broker cannot be reached: {error}. Start it, then submit again.') from error
-    _play_paused_jobs(group)
-    ensure_feeder(group)
+
+
+def _daemon_predates_installation() -> bool:
+    """Return whether this package was installed while the daemon ran. Its workers then hold the earlier code."""
+    pid = daemon_client.get_daemon_client().get_daemon_pid()
+    try:
+        return psutil.Process(pid).create_time() + _CLOCK_SLACK < Path(__file__).stat().st_ctime < time.time()
+    except psutil.Error:
+        return False
+
+
+def _stop_daemon() -> int:
+    """Stop the daemon, and return how many workers it had."""
+    client = daemon_client.get_daemon_client()
+    try:
+        with exclusive('daemon'):
+            workers = client.get_number_of_workers(timeout=_START_TIMEOUT)
+            process = psutil.Process(client.get_daemon_pid())
+            client.stop_daemon(wait=True, timeout=_START_TIMEOUT)
+            deadline = time.monotonic() + _START_TIMEOUT
+            with suppress(psutil.NoSuchProcess):  # it answers a moment before it is gone
+                while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+                    time.sleep(0.2)
+    except daemon_client.DaemonException as error:
+        raise ScdmError(f'The daemon did not stop: {error}\nRun `verdi daemon stop`, then submit again.') from error
+    return workers
 
 
 def paused_jobs(group: orm.Group) -> list[orm.ProcessNode]:

@@ -7,10 +7,11 @@ from aiida import orm
 from aiida_scdm.campaign.entries import add_waiting
 from aiida_scdm.campaign.groups import KEY, PREVIOUS, runs_in
 from aiida_scdm.campaign.records import read_records
-from aiida_scdm.launch.closing import close_run
+from aiida_scdm.errors import InputError
+from aiida_scdm.launch.closing import CAUSE, close_run
 from aiida_scdm.launch.results import FORMULA, NOTES
+from aiida_scdm.workflows.crystal import OUTLINE
 
-_OUTLINE = 'scdm_outline'  # an extra that today's workchains give their nodes
 _CAUSE = 'It was begun by an earlier version of aiida-scdm.'
 
 
@@ -19,7 +20,7 @@ def outdated_runs(group: orm.Group) -> list[Any]:
 
     A run keeps its checkpoint when a daemon fails to load it, and when it is closed here, but not when a user kills it.
     """
-    filters = {'attributes': {'has_key': orm.ProcessNode.CHECKPOINT_KEY}, 'extras': {'!has_key': _OUTLINE}}
+    filters = {'attributes': {'has_key': orm.ProcessNode.CHECKPOINT_KEY}, 'extras': {'!has_key': OUTLINE}}
     runs = runs_in(group, filters=filters).order_by({'run': 'id'}).all(flat=True)
     if not runs:
         return []
@@ -27,14 +28,18 @@ def outdated_runs(group: orm.Group) -> list[Any]:
     return [run for run in runs if run.uuid not in replaced and 'summary' not in run.outputs]
 
 
-def requeue(group: orm.Group, run: Any) -> None:
-    """Close an outdated run, and queue a rerun that keeps its finished jobs. No daemon may be working on it."""
-    close_run(run, _CAUSE)
-    extras = run.base.extras.all
-    carried = {
-        KEY: extras.get(KEY, run.uuid),
-        PREVIOUS: run.uuid,
-        FORMULA: extras.get(FORMULA),
-        NOTES: extras.get(NOTES, []),
-    }
-    add_waiting(group, run.label, run.process_class.get_builder_from_result(run), carried)
+def requeue_outdated(group: orm.Group) -> None:
+    """Close each outdated run, and queue a rerun that keeps its finished jobs. The daemon must be down."""
+    for run in outdated_runs(group):
+        close_run(run, _CAUSE)
+        extras = run.base.extras.all
+        carried = {
+            KEY: extras.get(KEY, run.uuid),
+            PREVIOUS: run.uuid,
+            FORMULA: extras.get(FORMULA),
+            NOTES: extras.get(NOTES, []),
+        }
+        try:
+            add_waiting(group, run.label, run.process_class.get_builder_from_result(run), carried)
+        except InputError as error:  # it stays failed, and must not hold up the others at each `submit`
+            run.base.extras.set_many({CAUSE: f'{_CAUSE} {error}', OUTLINE: 1})

@@ -48,8 +48,7 @@ def job_options(pw: orm.InstalledCode, cores: int | None = None, parallel_env: s
     options: dict[str, Any] = {'environment_variables': {'GFORTRAN_UNBUFFERED_PRECONNECTED': 'y'}}
     if is_this_machine(computer):
         cores = _local_cores(pw, cores)
-        if cores > 1:
-            options['environment_variables'] |= _MPI_ENVIRONMENT
+        options['environment_variables'] |= _MPI_ENVIRONMENT  # a code with `with_mpi` needs it on one core too
     if pw.with_mpi is False:
         if cores and cores > 1:
             raise InputError(f'{pw.full_label} is registered to run without MPI. Leave out --cores.')

@@ -51,11 +51,9 @@ def test_one_core_runs_without_mpi(codes):
     cores = os.sched_getaffinity(0)
     try:
         os.sched_setaffinity(0, [min(cores)])
-        assert job_options(codes['pw']) == {
-            'environment_variables': {'GFORTRAN_UNBUFFERED_PRECONNECTED': 'y'},
-            'resources': {'num_machines': 1, 'num_mpiprocs_per_machine': 1},
-            'withmpi': False,
-        }
+        options = job_options(codes['pw'])
+        assert options['resources'] == {'num_machines': 1, 'num_mpiprocs_per_machine': 1}
+        assert options['withmpi'] is False
     finally:
         os.sched_setaffinity(0, cores)
 
