@@ -10,7 +10,7 @@ from aiida_scdm.calculations.job import ScdmJob
 from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.ht.bands import MEMORY
-from aiida_scdm.jobs.bloch import ENERGIES_FILE, KPOINTS_FILE
+from aiida_scdm.jobs.bloch import ENERGIES_FILE, KPOINTS_FILE, SCF_FILE
 
 _SHARE_OF_LIMIT = 4  # HT's own arrays may take a quarter of the job's memory
 _THRIFT = 6  # and so many times less with `save_memory`
@@ -46,6 +46,18 @@ class BlochCalculation(ScdmJob):
             required=False,
             help='The crystal in whose frame to store the states, if pw.x ran on a turned or shifted copy.',
         )
+        spec.input(
+            'functions_mesh',
+            valid_type=orm.KpointsData,
+            required=False,
+            help='A finer mesh, on which HT makes the states for the Wannier functions.',
+        )
+        spec.input(
+            'scf_bands',
+            valid_type=orm.BandsData,
+            required=False,
+            help="The scf's eigenvalues, against which HT is checked.",
+        )
         spec.input('save_memory', valid_type=orm.Bool, required=False, help='Use one thread and more passes over k.')
         spec.output('bloch', valid_type=BlochData, help='All that later steps need of the wavefunctions.')
 
@@ -61,11 +73,16 @@ class BlochCalculation(ScdmJob):
         }
         if 'structure' in inputs:
             job['frame'] = {'cell': inputs.structure.cell, 'origin': inputs.structure.sites[0].position}
+        if 'functions_mesh' in inputs:
+            job['functions_mesh'] = inputs.functions_mesh.get_kpoints_mesh()[0]
         info = self.describe(folder, **job)
         np.save(folder.get_abs_path(KPOINTS_FILE), inputs.bands_kpoints.get_kpoints())
         if 'eigenvalues' in inputs:
             np.save(folder.get_abs_path(ENERGIES_FILE), channel_energies(inputs.eigenvalues))
-        info.provenance_exclude_list = [KPOINTS_FILE, ENERGIES_FILE]
+        if 'scf_bands' in inputs:
+            scf = inputs.scf_bands
+            np.savez(folder.get_abs_path(SCF_FILE), kpoints=scf.get_kpoints(), energies=channel_energies(scf))
+        info.provenance_exclude_list = [KPOINTS_FILE, ENERGIES_FILE, SCF_FILE]
         info.remote_symlink_list = [self.link_to_wavefunctions()]
         return info
 

@@ -45,8 +45,8 @@ class CrystalBuilders(ProtocolMixin):
 
         :param codes: codes or their labels, by role: `pw`, `job` (`aiida-scdm-job`) and, where the settings need
             them, `projwfc`, `pw2wannier90` and `wannier90`.
-        :param overrides: `parameters`, `pseudo_family` or `pseudos` with `cutoffs`, `scf`, `nscf`, `clean_workdir`
-            and `handler_overrides`. They win over everything else.
+        :param overrides: `parameters`, `pseudo_family` or `pseudos` with `cutoffs`, `scf`, `nscf`, `spacings`,
+            `clean_workdir` and `handler_overrides`. They win over everything else.
         :param electronic_type: `METAL` smears the occupations, which suits insulators too. `INSULATOR` fixes them.
         :param initial_magnetic_moments: for each kind, a number along z or a Cartesian vector, in μB.
         :param options: `metadata.options` of every job, with the resources of pw.x.
@@ -70,6 +70,8 @@ class CrystalBuilders(ProtocolMixin):
         builder = cls.get_builder()
         builder.structure = structure
         builder.parameters = orm.Dict(parameters)
+        if 'spacings' in defaults:
+            builder.spacings = orm.Dict(defaults['spacings'])
         builder.clean_workdir = orm.Bool(defaults['clean_workdir'])
         builder.scf.pw.code = code
         builder.scf.pw.pseudos = pseudos

@@ -23,7 +23,7 @@ from aiida_scdm.workflows.steps import define_exit_codes, exit_code_of
 OUTLINE = 'scdm_outline'
 OUTLINE_VERSION = 2
 _STATES_INPUTS = (
-    *('structure', 'parameters', 'mesh', 'bands_kpoints', 'parent_folder', 'eigenvalues'),
+    *('structure', 'parameters', 'mesh', 'spacings', 'bands_kpoints', 'parent_folder', 'eigenvalues'),
     *('scf', 'nscf', 'bloch', 'stored'),
 )
 
@@ -96,7 +96,9 @@ class CrystalWorkChain(CrystalBuilders, InputsEncodedOnce, WorkChain):
         needs_wavefunctions = settings.route == 'standard' or settings.plot_functions
         lacks_reference = settings.validate and 'reference' not in stored
         self.ctx.part = None
-        if 'bloch' in stored and 'bands_kpoints' in self.inputs and not (needs_wavefunctions or lacks_reference):
+        has_points = 'bands_kpoints' in self.inputs
+        has_points = has_points and not ports.check_ht_points(stored.get('bloch'), self.inputs.bands_kpoints)
+        if 'bloch' in stored and has_points and not (needs_wavefunctions or lacks_reference):
             self.ctx.states = stored | {'bands_kpoints': self.inputs.bands_kpoints}
             return None
         self.ctx.states = {}

@@ -66,6 +66,13 @@ def pw_job(output: orm.Data | None) -> Any:
     return creator
 
 
+def scf_job(job: Any) -> Any:
+    """Return the pw.x calculation whose density a job used, which may be the job itself, or None if it is unknown."""
+    while job is not None and job.inputs.parameters.get('CONTROL', {}).get('calculation') in ('nscf', 'bands'):
+        job = pw_job(inputs_of(job).get('parent_folder'))
+    return job
+
+
 def final_structure(job: orm.CalcJobNode) -> orm.StructureData:
     """Return the structure in the folder of a pw.x calculation, which may have relaxed it."""
     return outputs_of(job).get('output_structure') or job.inputs.structure
@@ -76,9 +83,13 @@ def bloch_job_inputs(bloch: orm.Data) -> dict[str, Any]:
     if bloch.creator is None:
         return {}
     inputs = inputs_of(bloch.creator)
-    if 'bloch' in inputs:  # they were turned into the user's frame
-        return bloch_job_inputs(inputs['bloch'])
-    return inputs
+    if 'bloch' not in inputs:
+        return inputs
+    # They were turned into the user's frame, or got their HT bands at other k-points.
+    of_job = bloch_job_inputs(inputs['bloch'])
+    if of_job and 'kpoints' in inputs:
+        of_job['bands_kpoints'] = inputs['kpoints']
+    return of_job
 
 
 def add_warning(job: orm.CalcJobNode, message: str) -> None:

@@ -8,11 +8,13 @@ from aiida.engine.processes.builder import ProcessBuilderNamespace
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_scdm.errors import InputError
+from aiida_scdm.selection.meshes import Spacings
+from aiida_scdm.settings import Settings
 from aiida_scdm.workflows.pw import PwRestartWorkChain
 from aiida_scdm.workflows.pw_inputs import NAMELISTS, is_hybrid
 
 _MAPPINGS = ('parameters', 'pseudos', 'cutoffs', 'handler_overrides', 'scf', 'nscf')
-OVERRIDES = (*_MAPPINGS, 'pseudo_family', 'cutoff_stringency', 'clean_workdir')
+OVERRIDES = (*_MAPPINGS, 'pseudo_family', 'cutoff_stringency', 'clean_workdir', 'spacings')
 # For each of aiida-quantumespresso's `meta_parameters`, the keyword that it sets
 _PER_ATOM = {'conv_thr_per_atom': ('ELECTRONS', 'conv_thr'), 'etot_conv_thr_per_atom': ('CONTROL', 'etot_conv_thr')}
 _SCF_POINTS = ('kpoints', 'kpoints_distance', 'kpoints_force_parity')
@@ -102,11 +104,29 @@ def apply_overrides(builder: Any, overrides: Mapping[str, Any]) -> None:
         builder.scf.pop('kpoints', None)
     direct = {name: overrides[name] for name in ('clean_workdir', 'handler_overrides', 'nscf') if name in overrides}
     update(builder, {**direct, 'scf': scf})
+    _apply_spacings(builder, overrides)
 
     if is_hybrid(builder.scf.pw.parameters.get_dict()):
         for name in _SCF_POINTS:
             if name in scf:
                 raise InputError(f'`scf.{name}` has no effect with a hybrid functional, whose scf runs on the mesh.')
+
+
+def _apply_spacings(builder: Any, overrides: Mapping[str, Any]) -> None:
+    """A `kpoints_distance` of the user's is what pw.x computes, and so is the protocol's with `spacings` of None."""
+    has_distance = overrides.get('parameters', {}).get('kpoints_distance') is not None
+    spacings = overrides.get('spacings')
+    if spacings is None:
+        if has_distance or 'spacings' in overrides:
+            builder.pop('spacings', None)
+        return
+    if not isinstance(spacings, Mapping):
+        raise InputError('`spacings` cannot take a value in place of a mapping. Give names with their values.')
+    merged = dict(builder.get('spacings') or {}) | dict(spacings)
+    distance = builder.parameters.get('kpoints_distance', Settings.kpoints_distance)
+    if Spacings.from_dict(merged).replace != distance:
+        raise InputError('`spacings` has no effect beside `kpoints_distance`. Leave out one of them.')
+    builder.spacings = orm.Dict(merged)
 
 
 def update(namespace: Any, values: Mapping[str, Any], prefix: str = '') -> None:

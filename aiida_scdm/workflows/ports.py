@@ -14,6 +14,7 @@ from aiida_scdm.data.structures import cell_and_positions
 from aiida_scdm.errors import InputError
 from aiida_scdm.ht.referee import NUM_PROBES
 from aiida_scdm.kspace.mesh import MAX_MESH_POINTS
+from aiida_scdm.selection.meshes import Spacings
 from aiida_scdm.settings import Settings
 from aiida_scdm.workflows.graph import final_structure, pw_job
 from aiida_scdm.workflows.pw_inputs import hubbard_parameters, is_hybrid
@@ -88,6 +89,16 @@ def check_mesh(mesh: orm.KpointsData | None) -> str | None:
     return None
 
 
+def check_spacings(spacings: orm.Dict | None, _: Any) -> str | None:
+    """Say what is wrong with `spacings`."""
+    try:
+        if spacings is not None:
+            Spacings.from_dict(spacings.get_dict())
+    except InputError as error:
+        return str(error)
+    return None
+
+
 def check_ht_points(bloch: orm.ArrayData | None, kpoints: orm.KpointsData | None) -> str | None:
     """Say whether stored states have their HT bands elsewhere than at `kpoints`."""
     if bloch is None or kpoints is None or 'ht_kpoints' not in bloch.get_arraynames():
@@ -120,9 +131,16 @@ def check_crystal(inputs: Mapping[str, Any], ports: Any) -> str | None:
         return 'pw.x cannot compute hybrid-functional or corrected bands off the mesh. Leave out `validate`.'
     return (
         check_codes(inputs, [job for job in needed_jobs(settings) if job in ports])
-        or check_ht_points(inputs.get('stored', {}).get('bloch'), inputs.get('bands_kpoints'))
+        or _check_stored_points(inputs.get('stored', {}).get('bloch'), inputs.get('bands_kpoints'))
+        or check_mesh(inputs.get('functions_mesh'))
         or _check_parent(parent, inputs['structure'])
     )
+
+
+def _check_stored_points(bloch: Any, kpoints: orm.KpointsData | None) -> str | None:
+    if bloch is not None and bloch.has_ht_model():  # it gives the bands anywhere
+        return None
+    return check_ht_points(bloch, kpoints)
 
 
 def _check_parent(parent: orm.CalcJobNode | None, structure: orm.StructureData) -> str | None:

@@ -10,9 +10,11 @@ from aiida import orm
 
 from aiida_scdm.errors import InputError
 from aiida_scdm.pipeline.reuse import needs_new_states
+from aiida_scdm.pipeline.summary import missed_tolerances
 from aiida_scdm.settings import Settings
 from aiida_scdm.workflows.graph import Call, calls_below, final_structure, last_call, pw_job, warnings_of
 from aiida_scdm.workflows.job_options import load_role, pw_options, set_jobs
+from aiida_scdm.workflows.meshes import follow_tolerance, ht_miss
 from aiida_scdm.workflows.overrides import apply_overrides, check_overrides, update
 from aiida_scdm.workflows.pseudos import check_relativity, choose_pseudos
 from aiida_scdm.workflows.pw import has_unconverged_bands
@@ -72,7 +74,8 @@ def _fingerprints(builder: Any) -> dict[str, Any]:
     """Return, for each part of a run, a value that differs if its inputs do."""
     pw = builder.scf.pw
     scf = [builder.scf.get(name) for name in _SCF_INPUTS] + [pw.get(name) for name in _PW_INPUTS]
-    mesh = builder.parameters.get('kpoints_distance', Settings.kpoints_distance)
+    distance = builder.parameters.get('kpoints_distance', Settings.kpoints_distance)
+    mesh = (distance, dict(builder.get('spacings') or {}))
     if 'mesh' in builder:
         mesh = builder.mesh.get_kpoints_mesh()
     return {
@@ -142,18 +145,36 @@ def _reuse(
     nscf_folder = _last_output(calls, 'nscf', 'remote_folder') or given.get('nscf_folder')
     if _serves(nscf_folder, builder, new) and has_same_nscf:
         builder.stored.nscf_folder = nscf_folder
+
+    bloch = _last_output(calls, 'bloch', 'bloch') or given.get('bloch')
+    if bloch is not None and _states_serve(bloch, builder, calls, changed, old, new):
+        builder.stored.bloch = bloch
     if 'bands_kpoints' in changed:
         return
 
-    bloch = _last_output(calls, 'bloch', 'bloch') or given.get('bloch')
-    if bloch is not None and not needs_new_states(old, new, bloch.base.attributes.get('format_version')):
-        builder.stored.bloch = bloch
     reference = _last_output(calls, 'validate', 'output_band') or given.get('reference')
     if reference is not None and new.validate and old.num_bands == new.num_bands:
         builder.stored.reference = reference
     path = _last_output(calls, 'plan', 'path')
     if path is not None and 'bands_kpoints' not in builder:
         builder.bands_kpoints = path  # the stored bands lie on it, whatever path this release would choose
+
+
+def _states_serve(bloch: Any, builder: Any, calls: list[Call], changed: set[str], old: Settings, new: Settings) -> bool:
+    if needs_new_states(old, new, bloch.base.attributes.get('format_version')):
+        return False
+    if 'bands_kpoints' in changed and not bloch.has_ht_model():
+        return False
+    if new.tolerance >= old.tolerance or not follow_tolerance(builder):
+        return True
+
+    # A tighter tolerance can need a finer nscf, or a finer mesh from the wavefunctions.
+    if ht_miss(bloch, new.tolerance) is not None:
+        return False
+    summary = _last_output(calls, 'summarize', 'summary')
+    if summary is None or 'nscf_folder' in builder.stored:
+        return True
+    return missed_tolerances(summary.get_dict() | {'tolerance': new.tolerance}) is None
 
 
 def _last_output(calls: list[Call], step: str, port: str) -> Any:

@@ -9,16 +9,19 @@ from aiida.engine.processes.workchains.workchain import WorkChainSpec
 
 from aiida_scdm.calculations.bloch import BlochCalculation
 from aiida_scdm.calculations.failures import TOO_FEW_BANDS
+from aiida_scdm.calculations.meshes import move_ht_bands, plan_meshes
 from aiida_scdm.calculations.planning import list_kpoints, plan, plan_functions
 from aiida_scdm.data.bloch import BlochData
-from aiida_scdm.workflows import ports, pw_inputs
+from aiida_scdm.selection.meshes import checkable, covers, has_improved
+from aiida_scdm.workflows import meshes, ports, pw_inputs
 from aiida_scdm.workflows.builders import CrystalBuilders
-from aiida_scdm.workflows.graph import add_warning, final_structure, outputs_of, pw_job
+from aiida_scdm.workflows.graph import add_warning, final_structure, outputs_of, pw_job, scf_job
 from aiida_scdm.workflows.pw import PwRestartWorkChain
 from aiida_scdm.workflows.recovery import changeable, failed_with, overrides_for
 from aiida_scdm.workflows.steps import Outcome, StepsWorkChain, call, exit_code_of
 
 _MORE_BANDS = 1.4
+_SCF_POINTS = ('kpoints', 'kpoints_distance')
 PARENT_FOLDER_UNUSABLE = (320, 'ERROR_PARENT_FOLDER_UNUSABLE', 'The given scf cannot be used. {message}')
 BANDS_ARE_FIXED = 'Raise `num_bands`, or lower `num_wann`.'
 
@@ -47,6 +50,9 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         ports.define_settings(spec)
         description = 'A Γ-centred mesh, in place of the one from `kpoints_distance`.'
         optional(spec, 'mesh', orm.KpointsData, description)
+        description = 'The coarse spacings with which pw.x starts, so that the meshes follow the tolerance.'
+        optional(spec, 'spacings', orm.Dict, description, validator=ports.check_spacings)
+        optional(spec, 'functions_mesh', orm.KpointsData, 'With `spacings`, the mesh on which HT makes the states.')
         optional(spec, 'parent_folder', orm.RemoteData, 'The folder of a finished scf of this crystal, to start from.')
         optional(spec, 'eigenvalues', orm.BandsData, "Corrected eigenvalues on the mesh, in place of pw.x's.")
         optional(spec, 'min_bands', orm.Int, 'The fewest bands to compute, unless `num_bands` is set.')
@@ -55,7 +61,7 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
             PwRestartWorkChain,
             namespace='scf',
             exclude=('clean_workdir', 'pw.structure', 'pw.parent_folder'),
-            namespace_options={'help': 'The scf. Without k-points of its own, it runs on the mesh.'},
+            namespace_options={'help': 'The scf. Without k-points of its own, `spacings` or the mesh set them.'},
         )
         spec.input_namespace('nscf', required=False, help='What the pw.x runs after the scf change in its inputs.')
         optional(spec, 'nscf.pw.parameters', orm.Dict, 'What the runs after the scf change in its parameters.')
@@ -83,7 +89,8 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         inputs = self.inputs
         parent = pw_job(inputs.get('parent_folder'))
         scf = inputs.scf.pw
-        if parent is not None:
+        # The parameters of a parent of ours may be those of a rough scf.
+        if parent is not None and not meshes.is_rough(parent):
             scf = parent.inputs
         ctx.scf_parameters = scf.parameters
         ctx.pseudos = dict(scf.pseudos)
@@ -101,15 +108,37 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         ctx.pw_structure = planned.get('aligned', inputs.structure)
         ctx.uncached = []  # the steps whose earlier files were unusable
         ctx.update(scf=None, scf_folder=None, nscf_folder=None, bloch=None, unfolding_failure=None)
+        refusal = self._plan_meshes()
+        if refusal:
+            return refusal
 
         stored = inputs.get('stored', {})
         ctx.reference = stored.get('reference')
         if self.settings.route == 'native' and not self.settings.plot_functions:
             ctx.bloch = stored.get('bloch')
+        if ports.check_ht_points(ctx.bloch, ctx.kpoints) and ctx.bloch.has_ht_model():
+            moved, _ = call(move_ht_bands, 'move_ht_bands', bloch=ctx.bloch, kpoints=ctx.kpoints)
+            ctx.bloch = moved['bloch']
         if 'nscf_folder' in stored and ctx.bloch is None:
             self._adopt_nscf(stored['nscf_folder'])
         if 'parent_folder' in inputs:
             return self._adopt_scf(parent)
+        return None
+
+    def _plan_meshes(self) -> ExitCode | None:
+        """Where the meshes follow the tolerance, `ctx.planned` holds those to start with, and is else empty."""
+        ctx = self.ctx
+        ctx.update(planned={}, scf_stage=None, density=None, ht_errors=[])
+        if not meshes.follow_tolerance(self.inputs):
+            return None
+        planned, node = call(plan_meshes, 'plan_meshes', structure=self.inputs.structure, spacings=self.inputs.spacings)
+        if node.exit_status:
+            return exit_code_of(node)
+        ctx.planned = dict(planned)
+        ctx.plain_mesh = ctx.mesh
+        ctx.mesh = planned['nscf']
+        if not (any(name in self.inputs.scf for name in _SCF_POINTS) or self.inputs.scf.get('kpoints_force_parity')):
+            ctx.scf_stage = meshes.first_scf(planned, self.inputs.structure, ctx.scf_parameters.get_dict(), ctx.pseudos)
         return None
 
     def _adopt_scf(self, parent: Any) -> ExitCode | None:
@@ -124,6 +153,8 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         ctx.scf_folder = self.inputs.parent_folder
         if parent is not None and ctx.is_hybrid:
             return self._adopt_hybrid_scf(parent)
+        if ctx.planned:
+            self._go_on_from(parent)
         return None
 
     def _adopt_hybrid_scf(self, parent: orm.CalcJobNode) -> ExitCode | None:
@@ -152,7 +183,10 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
             return
         num_bands = job.outputs.output_parameters['number_of_bands']
         has_bands = num_bands >= ctx.num_bands and self.settings.num_bands in (None, num_bands)
-        has_mesh = job.inputs.kpoints.base.attributes.get('mesh', None) == list(ctx.mesh.get_kpoints_mesh()[0])
+        mesh = meshes.mesh_of_job(job)
+        if ctx.planned and mesh is not None and covers(mesh, meshes.divisions(ctx.mesh)):
+            ctx.mesh = job.inputs.kpoints  # the earlier run has found how fine it must be
+        has_mesh = mesh == meshes.divisions(ctx.mesh)
         has_points = self._has_full_mesh(job) or (has_mesh and not ctx.full_mesh)
         if has_bands and has_points and not folder.is_empty:
             ctx.nscf_folder = folder
@@ -189,6 +223,7 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
             self._keep_nscf(node.outputs.remote_folder)
         elif step == 'bloch':
             ctx.bloch = node.outputs.bloch
+            self._judge_ht()
         else:
             ctx.reference = node.outputs.output_band
         return None
@@ -203,6 +238,12 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         if ctx.is_hybrid:
             changes = self._apply_nscf_inputs(inputs)
             parameters = pw_inputs.hybrid_scf_parameters(parameters, changes, ctx.num_bands, ctx.full_mesh)
+        elif ctx.scf_stage:
+            num_atoms = len(ctx.pw_structure.sites)
+            parameters = meshes.scf_parameters(parameters, ctx.scf_stage, num_atoms, ctx.density is not None)
+            inputs['kpoints'] = ctx.planned[ctx.scf_stage]
+            if ctx.density is not None:
+                inputs['pw']['parent_folder'] = ctx.density
         inputs['pw']['parameters'] = ctx.scf_parameters
         if parameters != ctx.scf_parameters.get_dict():
             inputs['pw']['parameters'] = orm.Dict(parameters)
@@ -224,16 +265,65 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         if not ctx.is_hybrid and pw_inputs.ran_hybrid(outputs['remote_folder'].creator):
             self.report('Action taken: pw.x reports a hybrid functional; running the scf again with all bands')
             ctx.is_hybrid = True
+            if ctx.planned:
+                ctx.update(mesh=ctx.plain_mesh, planned={}, scf_stage=None)
             return None
         ctx.scf = node
         ctx.scf_folder = outputs['remote_folder']
         if ctx.is_hybrid:
             self._keep_nscf(ctx.scf_folder)
+        elif ctx.planned:
+            job = pw_job(ctx.scf_folder)
+            job.base.extras.set(meshes.SCF_STAGE, ctx.scf_stage)
+            self._go_on_from(job)
         return None
+
+    def _go_on_from(self, scf: orm.CalcJobNode) -> None:
+        """Let the scf go on with a finer mesh if its bands need that, as those of a metal do."""
+        ctx = self.ctx
+        stage = meshes.next_scf(ctx.planned, scf)
+        ctx.density = None
+        if stage is None:
+            return
+        mesh = meshes.describe(meshes.divisions(ctx.planned[stage]))
+        self.report(f'The bands of the scf call for a finer mesh, so it goes on from its density on {mesh}.')
+        ctx.update(scf_stage=stage, density=ctx.scf_folder, scf_folder=None)
+
+    def _judge_ht(self) -> None:
+        """Let pw.x compute a finer mesh if HT misses its share of the tolerance."""
+        ctx = self.ctx
+        # With `functions_mesh`, an earlier run of this workchain has settled the nscf.
+        if not ctx.planned or 'functions_mesh' in self.inputs:
+            return
+        error = meshes.ht_miss(ctx.bloch, self.settings.tolerance)
+        if error is None:
+            return
+        ctx.ht_errors.append(error)
+        finer = meshes.finer_nscf(self.inputs, meshes.divisions(ctx.mesh))
+        if finer is None or not has_improved(ctx.ht_errors):
+            self.report(f'HT is off by {error:.2f} meV, and no finer nscf is worth its cost.')
+            return
+        self.report(f'Action taken: HT is off by {error:.2f} meV; computing a finer nscf')
+        ctx.update(mesh=meshes.as_node(finer, 'finer_nscf'), nscf_folder=None, bloch=None)
+
+    def _mesh_of_functions(self) -> orm.KpointsData:
+        """HT makes the states, unless pw.x has computed as many."""
+        ctx = self.ctx
+        if not ctx.planned:
+            return ctx.mesh
+        wanted = self.inputs.get('functions_mesh', ctx.planned['functions'])
+        if math.prod(meshes.divisions(ctx.mesh)) >= math.prod(meshes.divisions(wanted)):
+            return ctx.mesh
+        return wanted
 
     def run_nscf(self) -> ToContext:
         """Launch pw.x for all bands on the mesh."""
         ctx = self.ctx
+        scf_mesh = meshes.mesh_of_job(pw_job(ctx.scf_folder))
+        if ctx.planned and scf_mesh is not None:
+            divisions = checkable(meshes.divisions(ctx.mesh), scf_mesh)
+            if divisions != meshes.divisions(ctx.mesh):
+                ctx.mesh = meshes.as_node(divisions, 'checkable_nscf')
         kpoints = ctx.mesh
         if ctx.full_mesh:
             listed, _ = call(list_kpoints, 'list_kpoints', mesh=ctx.mesh)
@@ -269,6 +359,11 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         inputs |= {'mesh': ctx.mesh, 'bands_kpoints': ctx.kpoints, **outputs}
         if wants_functions:
             inputs['parameters'] = self.inputs.parameters
+        if self._mesh_of_functions() is not ctx.mesh:
+            inputs['functions_mesh'] = self._mesh_of_functions()
+        scf = scf_job(pw_job(ctx.nscf_folder))
+        if scf is not None and 'eigenvalues' not in self.inputs and not ctx.is_hybrid and 'output_band' in scf.outputs:
+            inputs['scf_bands'] = scf.outputs.output_band
         return self.launch('bloch', BlochCalculation, inputs)
 
     def run_validation(self) -> ToContext:
@@ -314,7 +409,7 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         """Attach the outputs."""
         ctx = self.ctx
         self.out_many({name: ctx[name] for name in ('bloch', 'nscf_folder', 'reference') if ctx[name] is not None})
-        self.out_many({'mesh': ctx.mesh, 'bands_kpoints': ctx.kpoints})
+        self.out_many({'mesh': self._mesh_of_functions(), 'bands_kpoints': ctx.kpoints})
         if ctx.scf is not None:
             self.out_many(self.exposed_outputs(ctx.scf, PwRestartWorkChain, 'scf', agglomerate=False))
 

@@ -9,7 +9,8 @@ from aiida.engine.processes.workchains.workchain import WorkChainSpec
 from aiida_scdm.calculations.summary import summarize
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.pipeline.summary import missed_tolerances
-from aiida_scdm.workflows.graph import inputs_of, pw_job, warnings_of
+from aiida_scdm.workflows.graph import inputs_of, pw_job, scf_job, warnings_of
+from aiida_scdm.workflows.meshes import mesh_of_job
 from aiida_scdm.workflows.steps import call
 
 TOLERANCE_EXCEEDED = 401
@@ -35,6 +36,7 @@ def pw_history(folder: orm.RemoteData | None, reference: orm.BandsData | None) -
         system = inputs['parameters']['SYSTEM']
         history['pseudos'] = {kind: node.filename for kind, node in inputs['pseudos'].items()}
         history['cutoffs'] = {name: system.get(name) for name in ('ecutwfc', 'ecutrho')}
+        history['scf_mesh'] = mesh_of_job(scf_job(job))
     return history
 
 

@@ -13,13 +13,17 @@ from aiida_scdm.calculations.starts import fit_window
 from aiida_scdm.data.gauge import GaugeData
 from aiida_scdm.data.tight_binding import TightBindingData
 from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.meshes import least_excess, model_needs_finer_mesh
 from aiida_scdm.selection.tries import Try, describe_tries, kept_try, needs_more_bands, next_attempt
 from aiida_scdm.workflows import ports
 from aiida_scdm.workflows.graph import calls_below, inputs_of, last_call, outputs_of
 from aiida_scdm.workflows.steps import Outcome, StepsWorkChain, call, exit_code_of
 from aiida_scdm.workflows.summary import conclude, define_summary, pw_history
 
-MORE_BANDS = 'bands'  # what `may_ask_for` can name
+# What `may_ask_for` can name
+MORE_BANDS = 'bands'
+FINER_MESH = 'mesh'
+MESH_TOO_COARSE = 304
 _STEP_OF_A_TRY = re.compile(r'\w+_(\d+)')
 
 
@@ -31,6 +35,11 @@ def ended_tries(workchain: orm.WorkChainNode) -> list[str]:
         if found:
             last[found[1]] = step.node.uuid
     return list(last.values())
+
+
+def best_excess(uuids: list[str]) -> float:
+    """Return the least error over the tolerance among the tries that `ended_tries` gave."""
+    return least_excess([_read_try(orm.load_node(uuid)) for uuid in uuids])
 
 
 def _read_try(last_process: Any) -> Try:
@@ -54,13 +63,14 @@ class TriesWorkChain(StepsWorkChain):
         ports.define_settings(spec)
         optional(spec, 'structure', orm.StructureData, 'The crystal. By default, it is that of the states.')
         optional(spec, 'reference', orm.BandsData, 'Direct bands at `bands_kpoints`, for `validate`.')
-        description = 'What the caller can add to the states: `bands`. Without it, the tries so far must do.'
+        description = 'What the caller can add to the states: `bands`, `mesh`. Without, the tries so far must do.'
         optional(spec, 'may_ask_for', list, description, is_metadata=True)
         description = 'The UUID of the last process of each try on earlier states, to go on from.'
         optional(spec, 'earlier_tries', list, description, is_metadata=True)
         ports.define_handler_overrides(spec, cls)
 
         define_summary(spec)
+        spec.exit_code(MESH_TOO_COARSE, 'ERROR_MESH_TOO_COARSE', 'The model asks its caller for a finer mesh.')
         spec.output('model', valid_type=TightBindingData, help='The refined H(R), as in `model_hr.dat`.')
         spec.output('unrefined_model', valid_type=TightBindingData, help='H(R) and f(H)(R) of the Wannier functions.')
         spec.output('gauge', valid_type=GaugeData, help='U(k), with the centres and spreads of the functions.')
@@ -115,6 +125,8 @@ class TriesWorkChain(StepsWorkChain):
         tries = [_read_try(node) for node in ctx.tries]
         attempts = [Attempt.from_dict(node.get_dict()) for node in ctx.attempts]
         attempt = next_attempt(attempts, tries, self.settings.max_tries)
+        if FINER_MESH in self.inputs.get('may_ask_for', []) and model_needs_finer_mesh(tries, attempt):
+            return self.exit_codes.ERROR_MESH_TOO_COARSE
         if attempt is None:
             return self._keep(tries)
         if needs_more_bands(attempt, tries):

@@ -7,7 +7,8 @@ from aiida.engine import ExitCode, ToContext, while_
 from aiida.engine.processes.workchains.workchain import WorkChainSpec
 
 from aiida_scdm.calculations.failures import TOO_FEW_BANDS
-from aiida_scdm.workflows import ports
+from aiida_scdm.selection.meshes import has_improved
+from aiida_scdm.workflows import meshes, ports
 from aiida_scdm.workflows.crystal import CrystalWorkChain
 from aiida_scdm.workflows.graph import pw_job
 from aiida_scdm.workflows.model import ModelWorkChain
@@ -17,10 +18,10 @@ from aiida_scdm.workflows.recovery import MOST_RECOVERIES
 from aiida_scdm.workflows.standard import StandardWorkChain
 from aiida_scdm.workflows.states import StatesWorkChain, more_bands
 from aiida_scdm.workflows.summary import TOLERANCE_EXCEEDED
-from aiida_scdm.workflows.tries import MORE_BANDS, ended_tries
+from aiida_scdm.workflows.tries import FINER_MESH, MESH_TOO_COARSE, MORE_BANDS, best_excess, ended_tries
 
 # For each exit status by which the model asks for other states, the name of that request
-_REQUESTS = {TOO_FEW_BANDS: MORE_BANDS}
+_REQUESTS = {TOO_FEW_BANDS: MORE_BANDS, MESH_TOO_COARSE: FINER_MESH}
 
 
 class WannierizeWorkChain(CrystalWorkChain):
@@ -45,7 +46,7 @@ class WannierizeWorkChain(CrystalWorkChain):
 
     def run_states(self) -> ToContext | None:
         """Launch `scdm.states`."""
-        self.ctx.update(tries=[], granted=[])
+        self.ctx.update(tries=[], granted=[], excesses=[], functions_mesh=None)
         return self.begin_states()
 
     def run_model(self) -> ToContext | ExitCode:
@@ -67,6 +68,20 @@ class WannierizeWorkChain(CrystalWorkChain):
 
     def _on_offer(self) -> list[str]:
         """Return what the model may ask for."""
+        return self._offer_bands() + self._offer_mesh()
+
+    def _offer_mesh(self) -> list[str]:
+        """A rerun whose wavefunctions are gone would need pw.x for a finer mesh, and so gets none."""
+        ctx = self.ctx
+        if not meshes.follow_tolerance(self.inputs) or 'nscf_folder' not in ctx.states:
+            return []
+        if ran_hybrid(pw_job(ctx.states['nscf_folder'])) or not has_improved(ctx.excesses):
+            return []
+        if meshes.finer_for_functions(self.inputs, ctx.states['bloch']) is None:
+            return []
+        return [FINER_MESH]
+
+    def _offer_bands(self) -> list[str]:
         inputs = self.inputs
         if ports.settings_of(inputs).num_bands or 'eigenvalues' in inputs:
             return []
@@ -83,19 +98,35 @@ class WannierizeWorkChain(CrystalWorkChain):
         return _REQUESTS.get(self.ctx.part.exit_status) in self.ctx.on_offer
 
     def run_better_states(self) -> ToContext:
-        """Launch `scdm.states` again with more bands, from the same scf."""
+        """Launch `scdm.states` again from the same scf, with more bands or for a finer mesh."""
         ctx = self.ctx
         states = ctx.states
-        ctx.granted.append(_REQUESTS[ctx.part.exit_status])
+        request = _REQUESTS[ctx.part.exit_status]
+        ctx.granted.append(request)
         ctx.tries += ended_tries(ctx.part)
-        num_bands = more_bands(self._count_bands())
-        self.report(f'Action taken: too few bands; {ctx.part.exit_message} Asking for {num_bands}.')
+        num_bands = self._count_bands()
+        if request == MORE_BANDS:
+            num_bands = more_bands(num_bands)
+            self.report(f'Action taken: too few bands; {ctx.part.exit_message} Asking for {num_bands}.')
+        else:
+            self._choose_finer_mesh()
 
         inputs = self.states_inputs() | {'bands_kpoints': states['bands_kpoints'], 'min_bands': orm.Int(num_bands)}
+        if ctx.functions_mesh is not None:
+            inputs['functions_mesh'] = ctx.functions_mesh
         inputs['stored'] = {name: states[name] for name in ('nscf_folder', 'reference') if name in states}
         if 'scf' in states and not ran_hybrid(pw_job(states['scf']['remote_folder'])):
             inputs['parent_folder'] = states['scf']['remote_folder']
         return self.submit_part('states', StatesWorkChain, inputs)
+
+    def _choose_finer_mesh(self) -> None:
+        """The tries begin anew on it, from the smallest model."""
+        ctx = self.ctx
+        ctx.excesses.append(best_excess(ctx.tries))
+        ctx.tries = []
+        mesh: Any = meshes.finer_for_functions(self.inputs, ctx.states['bloch'])
+        ctx.functions_mesh = meshes.as_node(mesh, 'finer_mesh')
+        self.report(f'Action taken: the model misses the tolerance; HT makes the states on {meshes.describe(mesh)}')
 
     def _count_bands(self) -> int:
         if 'bloch' in self.ctx.states:

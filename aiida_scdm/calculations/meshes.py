@@ -1,0 +1,53 @@
+"""Calculation functions for the meshes that follow the tolerance, and for HT's bands at other k-points."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from aiida import orm
+from aiida.engine import calcfunction
+
+from aiida_scdm.calculations.failures import reports_failures
+from aiida_scdm.data.bloch import BlochData
+from aiida_scdm.data.structures import cell_and_positions
+from aiida_scdm.errors import InputError
+from aiida_scdm.ht.checks import with_ht_bands
+from aiida_scdm.ht.model import MISSING, HtModel
+from aiida_scdm.kspace.mesh_choice import choose_mesh
+from aiida_scdm.selection.meshes import Spacings
+
+# A metal's scf begins on a mesh this many times coarser, whose density saves it half of its steps.
+_ROUGH_FACTOR = 2.5
+
+
+def _mesh_node(divisions: Sequence[int]) -> orm.KpointsData:
+    node = orm.KpointsData()
+    node.set_kpoints_mesh(list(divisions))
+    return node
+
+
+@calcfunction
+@reports_failures
+def plan_meshes(structure: orm.StructureData, spacings: orm.Dict) -> Any:
+    """Give the meshes with which a run starts."""
+    given = Spacings.from_dict(spacings.get_dict())
+    by_name = {name: getattr(given, name) for name in ('functions', 'nscf', 'scf', 'metal_scf')}
+    by_name['rough_scf'] = _ROUGH_FACTOR * given.metal_scf
+    geometry = cell_and_positions(structure)
+    return {name: _mesh_node(choose_mesh(*geometry, spacing)) for name, spacing in by_name.items()}
+
+
+@calcfunction
+def make_mesh(divisions: orm.List) -> Any:
+    """Give the Γ-centred mesh with these divisions."""
+    return {'mesh': _mesh_node(divisions.get_list())}
+
+
+@calcfunction
+@reports_failures
+def move_ht_bands(bloch: BlochData, kpoints: orm.KpointsData) -> Any:
+    """Give the same states with their HT bands at other k-points, from the stored HT model."""
+    states = bloch.get_record()
+    model = HtModel.of(states)
+    if model is None:
+        raise InputError(MISSING)
+    return {'bloch': BlochData.from_record(with_ht_bands(states, model, kpoints.get_kpoints()))}

@@ -1,0 +1,128 @@
+"""The meshes of the scf, the nscf and the functions, and when each must be finer. Spacings are in 1/Å, with 2π."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from aiida_scdm.arrays import Mesh, RealArray
+from aiida_scdm.crystal.vacuum import vacuum_axes
+from aiida_scdm.errors import InputError
+from aiida_scdm.ht.checks import HT_SHARE
+from aiida_scdm.kspace.mesh import MAX_MESH_POINTS
+from aiida_scdm.kspace.mesh_choice import choose_mesh
+from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.tries import Try
+
+# The limits of cost, in multiples of the k-points on the protocol's mesh of the functions
+LARGEST_NSCF = 2.5
+LARGEST_FUNCTIONS = 8.0
+# K-points × bands², beyond which the overlaps of a finer mesh would take more than about 2 GB
+LARGEST_OVERLAPS = 20_000_000
+_GROWTH = 1.2  # of a finer mesh, at least, along each axis
+_SEARCH_STEP = 0.97  # of the spacing
+# A step that lowers the error less than this has met something else, such as the noise of the cutoff.
+_WORTHWHILE = 0.8
+
+# Gaps in eV, under which the density converges with the mesh as slowly as a metal's
+_SMALLEST_GAP = 0.3
+_SMALLEST_DIRECT_GAP = 1.0
+
+# One finer mesh mends a miss by up to this factor, which is then better than more functions. Beyond the second factor,
+# all the finer meshes together do not.
+_NEAR_MISS = 3.0
+_FAR_MISS = 20.0
+
+
+@dataclass(frozen=True)
+class Spacings:
+    """The spacings with which a protocol starts. They stand in for the `kpoints_distance` that they `replace`."""
+
+    replace: float
+    functions: float
+    nscf: float
+    scf: float  # of an insulator
+    metal_scf: float  # of a metal or a magnet
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> 'Spacings':
+        """Return the spacings with these values, or say what is wrong with them."""
+        names = [field.name for field in fields(cls)]
+        are_positive = all(type(value) in (int, float) and 0 < value < math.inf for value in values.values())
+        if set(values) != set(names) or not are_positive:
+            raise InputError(f'`spacings` is {dict(values)}. Give a positive number for each of {", ".join(names)}.')
+        return cls(**values)
+
+
+def covers(mesh: Sequence[int], other: Sequence[int]) -> bool:
+    """Say whether a mesh is at least as fine as another along every axis."""
+    return all(mine >= theirs for mine, theirs in zip(mesh, other, strict=True))
+
+
+def checkable(nscf: Mesh, scf: Sequence[int]) -> Mesh:
+    """Return the mesh of the nscf, made finer along any axis where the scf has no points between its planes."""
+    divisions = []
+    for size, of_scf in zip(nscf, scf, strict=True):
+        if of_scf > 1 and size % of_scf == 0:
+            size += 1
+        divisions.append(size)
+    return divisions[0], divisions[1], divisions[2]
+
+
+def finer_mesh(cell: RealArray, positions: RealArray, mesh: Sequence[int], most_points: float) -> Mesh | None:
+    """Return the next mesh that is clearly finer. There is none for a molecule, or beyond `most_points`."""
+    num_periodic = np.count_nonzero(~vacuum_axes(cell, positions))
+    if not num_periodic:
+        return None
+    fewest_points = _GROWTH**num_periodic * math.prod(mesh)
+    most_points = min(most_points, MAX_MESH_POINTS / 2)
+    if fewest_points > most_points:
+        return None
+
+    spacing = 2 * np.pi / np.linalg.norm(cell, axis=1).min()
+    finer = choose_mesh(cell, positions, spacing)
+    while math.prod(finer) < fewest_points:
+        spacing *= _SEARCH_STEP
+        finer = choose_mesh(cell, positions, spacing)
+    if math.prod(finer) > most_points:
+        return None
+    return finer
+
+
+def is_insulator(energies: RealArray, num_occupied: float) -> bool:
+    """Say whether the bands of an scf, as (k-point, band) in eV, have a gap that allows few points."""
+    count = round(num_occupied)
+    if not math.isclose(count, num_occupied):
+        return False
+    if energies.shape[1] <= count:  # the user has fixed the occupations, and so declared an insulator
+        return True
+    valence = energies[:, count - 1]
+    conduction = energies[:, count]
+    return conduction.min() - valence.max() > _SMALLEST_GAP and (conduction - valence).min() > _SMALLEST_DIRECT_GAP
+
+
+def has_improved(errors: Sequence[float]) -> bool:
+    """Say whether the last of some errors on ever finer meshes leaves hope for another step."""
+    return len(errors) < 2 or errors[-1] < _WORTHWHILE * errors[-2]
+
+
+def ht_misses(error: float, tolerance: float) -> bool:
+    """Say whether HT's η₂ is more than its share of the tolerance. Both are in meV."""
+    return error > HT_SHARE * tolerance
+
+
+def least_excess(tries: Sequence[Try]) -> float:
+    """Return the best try's error over the tolerance, or infinity if none gave a model."""
+    return min((ended.excess for ended in tries if ended.excess is not None), default=math.inf)
+
+
+def model_needs_finer_mesh(tries: Sequence[Try], upcoming: Attempt | None) -> bool:
+    """Say whether a finer mesh should come before the `upcoming` try, which is None if the tries are over."""
+    excess = least_excess(tries)
+    if excess <= 1 or not tries:
+        return False
+    if upcoming is None:
+        return excess <= _FAR_MISS
+    return upcoming.num_wann > tries[-1].attempt.num_wann and excess <= _NEAR_MISS
