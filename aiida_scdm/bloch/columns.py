@@ -8,6 +8,8 @@ from aiida_scdm.bloch.plane_waves import PlaneWaves, StateSource
 from aiida_scdm.bloch.unfolding import Star, Unfolding
 from aiida_scdm.crystal.lattice import nearest_translations, reduction_matrix
 
+_SHEARED_BELOW = 0.999  # the reduced cell's edges over the given ones; any less is more than rounding
+
 
 class PivotGrid:
     """The points on which SCDM pivots: pw.x's own grid or, for a sheared cell, that of the reduced cell.
@@ -18,12 +20,15 @@ class PivotGrid:
     def __init__(self, crystal: PseudoCrystal, pw_grid: tuple[int, ...]) -> None:
         from scipy.fft import next_fast_len
 
-        self._crystal, self._reduction, self.shape = crystal, np.eye(3, dtype=int), pw_grid
+        self._crystal = crystal
+        self._reduction = np.eye(3, dtype=int)
+        self.shape = pw_grid
         reduction = reduction_matrix(crystal.cell)
         lengths = np.linalg.norm(reduction @ crystal.cell, axis=1)
-        if lengths.sum() < 0.999 * np.linalg.norm(crystal.cell, axis=1).sum():
+        if lengths.sum() < _SHEARED_BELOW * np.linalg.norm(crystal.cell, axis=1).sum():
             reach = (crystal.largest_wavenumber * lengths / np.pi).astype(int)
-            self._reduction, self.shape = reduction, tuple(next_fast_len(2 * int(n) + 1, real=True) for n in reach)
+            self._reduction = reduction
+            self.shape = tuple(next_fast_len(2 * int(n) + 1, real=True) for n in reach)
 
     def sample(self, gamma: PlaneWaves) -> ComplexArray:
         """Return the states at Γ on the grid, with the shape (num_bands, num_spinor × num_points)."""
@@ -49,6 +54,6 @@ def sample_states(source: StateSource, unfolding: Unfolding, points: RealArray, 
     def sample_star(star: Star) -> list[ComplexArray]:
         preimages = np.concatenate([operation.preimages(points) for operation in star.operations])
         values = np.split(source(star.source).at_points(preimages), len(star.points), axis=2)
-        return [operation.on_values(own) for operation, own in zip(star.operations, values, strict=True)]
+        return [operation.on_values(part) for operation, part in zip(star.operations, values, strict=True)]
 
     return unfolding.gather(sample_star, threads)

@@ -9,6 +9,7 @@ from aiida_scdm.errors import InputError
 
 WINDOW_SHAPES = ('isolated', 'erfc', 'gaussian')
 _TAIL_FROM = 23.0  # the Gaussian's exponent at a weight of 1e-10
+_NARROWEST_FIT = 0.1  # eV
 
 
 @dataclass(frozen=True)
@@ -26,16 +27,25 @@ class Window:
             raise InputError(f'The window has μ = {self.mu} and σ = {self.sigma} eV. Give finite values with σ > 0.')
 
     def weights(self, energies: RealArray) -> RealArray:
+        """Return f(E) for energies in eV."""
         if self.shape == 'isolated':
             return np.ones_like(energies)
         scaled = (energies - self.mu) / self.sigma
         if self.shape == 'gaussian':
-            # At some k the last function's state is far from μ, where the true tail would drown in rounding errors.
-            tail = np.exp(-_TAIL_FROM) * _TAIL_FROM / np.maximum(scaled**2, _TAIL_FROM)
-            return np.maximum(np.exp(-(scaled**2)), tail * (np.abs(scaled) < 2).any())
+            return _gaussian(scaled)
         from scipy.special import erfc
 
         return erfc(scaled) / 2
+
+
+def _gaussian(scaled: RealArray) -> RealArray:
+    weights = np.exp(-(scaled**2))
+    holds_states = (np.abs(scaled) < 2).any()
+    if not holds_states:
+        return weights
+    # At some k the last function's state is far from μ, where the true tail would drown in rounding errors.
+    tail = np.exp(-_TAIL_FROM) * _TAIL_FROM / np.maximum(scaled**2, _TAIL_FROM)
+    return np.maximum(weights, tail)
 
 
 def fit_projectability(energies: RealArray, projectabilities: RealArray, weights: RealArray) -> Window:
@@ -50,10 +60,11 @@ def fit_projectability(energies: RealArray, projectabilities: RealArray, weights
     def residuals(parameters: RealArray) -> RealArray:
         return (scale * (Window('erfc', *parameters).weights(energies) - projectabilities)).ravel()
 
-    lowest, span = energies.min(), np.ptp(energies) + 1
+    lowest = energies.min()
+    span = np.ptp(energies) + 1
     start = [np.quantile(energies, np.clip(projectabilities.mean(), 0, 1)), span / 8]
     # The bounds matter where the projectability never falls, because no band above the orbitals was computed.
-    fit = least_squares(residuals, start, bounds=([lowest - 1, 0.1], [lowest + 2 * span, span]))
+    fit = least_squares(residuals, start, bounds=([lowest - 1, _NARROWEST_FIT], [lowest + 2 * span, span]))
     return Window('erfc', *map(float, fit.x))
 
 

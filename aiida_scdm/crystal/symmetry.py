@@ -4,7 +4,9 @@ An operation g takes the fractional point r to W r + t. On a state, (gψ)(r) = D
 reverses time, and D turns the spinor.
 """
 
+import re
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -15,10 +17,14 @@ from aiida_scdm.errors import UnfoldingError
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _SPIN_FLIP = -1j * PAULI[1]
 POSITION_TOLERANCE = 1e-3  # fractional; pw.x's own is a hundred times tighter
+_LARGEST_DENOMINATOR = 48  # of a translation that is written as a fraction
+_TRANSLATION_DECIMALS = 6
 
 
 @dataclass(frozen=True)
 class Operation:
+    """One element of a space group, which may be a magnetic or a double group."""
+
     rotation: IntArray  # W
     translation: RealArray  # t
     reverses_time: bool
@@ -28,19 +34,27 @@ class Operation:
     def create(
         cls, rotation: IntArray, translation: RealArray, reverses_time: bool, cell: RealArray, num_spinor: int
     ) -> 'Operation':
-        spin = np.eye(1) if num_spinor == 1 else spinor_rotation(cartesian_rotation(rotation, cell))
+        """Return the operation that turns spinors with the crystal."""
+        spin = np.eye(1)
+        if num_spinor == 2:
+            spin = spinor_rotation(cartesian_rotation(rotation, cell))
         operation = cls(rotation, translation, False, spin)
-        return operation.time_reversed() if reverses_time else operation
+        if reverses_time:
+            return operation.time_reversed()
+        return operation
 
     def time_reversed(self) -> 'Operation':
         """Return this operation followed by time reversal."""
-        spin = self.spin if len(self.spin) == 1 else _SPIN_FLIP @ self.spin.conj()
+        spin = reverse_time(self.spin)
         return Operation(self.rotation, self.translation, not self.reverses_time, spin)
 
     @cached_property
     def reciprocal(self) -> IntArray:
         """The matrix that takes a fractional wave vector, as a row, to its image."""
-        return np.rint(np.linalg.inv(self.rotation)).astype(int) * (-1 if self.reverses_time else 1)
+        inverse = np.rint(np.linalg.inv(self.rotation)).astype(int)
+        if self.reverses_time:
+            return -inverse
+        return inverse
 
     def preimages(self, points: RealArray) -> RealArray:
         """Return g⁻¹r for fractional points."""
@@ -48,13 +62,17 @@ class Operation:
 
     def on_values(self, values: ComplexArray) -> ComplexArray:
         """Return D K values, for an array with the shape (..., num_spinor, any)."""
-        values = values.conj() if self.reverses_time else values
-        return values if len(self.spin) == 1 else self.spin.astype(values.dtype) @ values
+        if self.reverses_time:
+            values = values.conj()
+        if len(self.spin) == 1:
+            return values
+        return self.spin.astype(values.dtype) @ values
 
     def atom_preimages(self, positions: RealArray, species: IntArray) -> tuple[IntArray, IntArray]:
         """Return, for each atom a, the atom a' and the lattice vector L with g⁻¹τ_a = τ_a' + L."""
         differences = self.preimages(positions)[:, None] - positions
-        misfits = np.abs(differences - np.rint(differences)).max(axis=2) + (species[:, None] != species)
+        misfits = np.abs(differences - np.rint(differences)).max(axis=2)
+        misfits[species[:, None] != species] = np.inf
         if misfits.min(axis=1).max() > POSITION_TOLERANCE:
             raise UnfoldingError('A symmetry operation of pw.x does not map the crystal onto itself.')
         atoms = misfits.argmin(axis=1)
@@ -63,10 +81,47 @@ class Operation:
 
 def reverse_time(values: ComplexArray) -> ComplexArray:
     """Return Θψ for values with the shape (..., num_spinor, any) in any real basis."""
-    return values.conj() if values.shape[-2] == 1 else _SPIN_FLIP.astype(values.dtype) @ values.conj()
+    if values.shape[-2] == 1:
+        return values.conj()
+    return _SPIN_FLIP.astype(values.dtype) @ values.conj()
+
+
+def format_operation(operation: Operation) -> str:
+    """Return an operation as a magnetic CIF has it: `-y,x-y,z+1/2,-1`, where the last −1 reverses time."""
+    fields = []
+    for row, shift in zip(operation.rotation.tolist(), operation.translation, strict=True):
+        terms = [f'{factor:+d}{axis}' for factor, axis in zip(row, 'xyz', strict=True) if factor]
+        text = re.sub(r'([+-])1([xyz])', r'\1\2', ''.join(terms))
+        fields.append(text.removeprefix('+') + _format_shift(shift))
+    time = '-1' if operation.reverses_time else '+1'
+    return ','.join([*fields, time])
+
+
+def _format_shift(shift: float) -> str:
+    rounded = round(shift, _TRANSLATION_DECIMALS) % 1
+    if not rounded:
+        return ''
+    fraction = Fraction(rounded).limit_denominator(_LARGEST_DENOMINATOR)
+    if abs(fraction - rounded) < 10**-_TRANSLATION_DECIMALS:
+        return f'+{fraction}'
+    return f'+{rounded:.{_TRANSLATION_DECIMALS}f}'
+
+
+def parse_operation(text: str) -> tuple[IntArray, RealArray, bool]:
+    """Undo `format_operation`: return W, t and whether time is reversed."""
+    *fields, time = text.split(',')
+    rotation = np.zeros((3, 3), dtype=int)
+    translation = np.zeros(3)
+    for row, field in enumerate(fields):
+        for sign, factor, axis in re.findall(r'([+-]?)(\d*)([xyz])', field):
+            rotation[row, 'xyz'.index(axis)] = int(sign + (factor or '1'))
+        shift = re.split('[xyz]', field)[-1]
+        translation[row] = Fraction(shift or 0)
+    return rotation, translation, time == '-1'
 
 
 def cartesian_rotation(rotation: IntArray, cell: RealArray) -> RealArray:
+    """Return the Cartesian matrix of a fractional W."""
     return cell.T @ rotation @ np.linalg.inv(cell.T)
 
 
@@ -89,6 +144,7 @@ class Quotients:
 
     @classmethod
     def of(cls, operations: list[Operation]) -> 'Quotients':
+        """Return the quotients of all pairs, or raise if the operations are not a group."""
         rotations = np.array([operation.rotation for operation in operations])
         translations = np.array([operation.translation for operation in operations])
         spins = np.array([operation.spin for operation in operations])

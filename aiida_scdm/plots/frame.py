@@ -6,21 +6,33 @@ from typing import Any
 from matplotlib.figure import Figure
 
 SPINS = ('spin up', 'spin down')
+# Inches from each edge of the figure. They are fixed, since an automatic layout would draw everything twice.
+_LEFT = 0.95
+_RIGHT = 0.2
+_BOTTOM = 0.55
+_TOP = 1.15
+_TITLE = 0.1
+_LEGEND = 0.36
+_WIDTH_FOR_ONE_ROW = 10  # inches; in a narrower figure the legend has two rows
 
 
 def new_figure(width: float, height: float) -> Figure:
-    # Fixed margins: an automatic layout would draw everything twice.
+    """Return a figure of this size in inches, with room for a title and a legend."""
     figure = Figure(figsize=(width, height))
-    figure.subplots_adjust(0.95 / width, 0.55 / height, 1 - 0.2 / width, 1 - 1.15 / height, wspace=0.05, hspace=0.06)
+    figure.subplots_adjust(_LEFT / width, _BOTTOM / height, 1 - _RIGHT / width, 1 - _TOP / height)
+    figure.subplots_adjust(wspace=0.05, hspace=0.06)
     return figure
 
 
 def finish(figure: Figure, panel: Any, title: str, path: Path) -> None:
+    """Add the title and the legend of one panel, and save the figure."""
     height = figure.get_figheight()
-    figure.suptitle(title, y=1 - 0.1 / height)
+    figure.suptitle(title, y=1 - _TITLE / height)
     handles, labels = panel.get_legend_handles_labels()
-    columns = len(labels) if figure.get_figwidth() > 10 else (len(labels) + 1) // 2
+    columns = len(labels)
+    if figure.get_figwidth() <= _WIDTH_FOR_ONE_ROW:
+        columns = (columns + 1) // 2
     figure.legend(
-        handles, labels, loc='upper center', bbox_to_anchor=(0.5, 1 - 0.36 / height), ncols=columns, frameon=False
+        handles, labels, loc='upper center', bbox_to_anchor=(0.5, 1 - _LEGEND / height), ncols=columns, frameon=False
     )
     figure.savefig(path, dpi=120, pil_kwargs={'compress_level': 2})

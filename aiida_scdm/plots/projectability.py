@@ -10,6 +10,11 @@ from aiida_scdm.arrays import RealArray
 from aiida_scdm.bloch.window import Window
 from aiida_scdm.plots.frame import SPINS, finish, new_figure
 
+_WIDTHS = {1: 7.5, 2: 12}  # inches, by the number of channels
+_HEIGHT = 4.8
+_COLOURS = {'fit': '#0072b2', 'window': '#d55e00'}
+_TEXT_HEIGHTS = {'fit': 0.13, 'window': 0.06}  # in the panel, where two channels cannot share the legend's numbers
+
 
 def draw_projectability(
     path: Path,
@@ -20,34 +25,42 @@ def draw_projectability(
     summary: Mapping[str, Any],
 ) -> None:
     """Draw the states, with the axes (channel, k, band), under each channel's fit and window where it has them."""
-    figure = new_figure(7.5 if len(energies) == 1 else 12, 4.8)
-    panels = figure.subplots(1, len(energies), sharey=True, squeeze=False)[0]
+    num_channels = len(energies)
+    figure = new_figure(_WIDTHS[num_channels], _HEIGHT)
+    panels = figure.subplots(1, num_channels, sharey=True, squeeze=False)[0]
     grid = np.linspace(energies.min() - 1, energies.max() + 1, 300)
     for channel, panel in enumerate(panels):
         panel.plot(
             energies[channel].ravel(), values[channel].ravel(), '.', ms=2.5, color='#777777', label='Bloch states'
         )
-        for curves, name, colour in ((fits, 'fit', '#0072b2'), (windows, 'window', '#d55e00')):
-            if curves and (curve := curves[channel]).shape != 'isolated':
-                shape = f'μ = {curve.mu:.2f}, σ = {curve.sigma:.2f} eV'
-                if len(panels) == 1:
-                    name = f'{name}: {shape}'
-                else:
-                    panel.text(0.02, 0.13 if curves is fits else 0.06, shape, color=colour, transform=panel.transAxes)
-                panel.plot(grid, curve.weights(grid), color=colour, label=name)
+        for name, curves in (('fit', fits), ('window', windows)):
+            if curves and curves[channel].shape != 'isolated':
+                _draw_curve(panel, grid, curves[channel], name, num_channels)
         panel.axvline(summary['level'], color='black', lw=0.7, ls=':', label='level')
-        if (frozen := summary.get('frozen_max')) is not None:
-            lowest = grid[0] if summary.get('frozen_min') is None else summary['frozen_min']
-            panel.axvspan(
-                lowest,
-                np.broadcast_to(frozen, len(panels))[channel],
-                color='#56b4e9',
-                alpha=0.13,
-                lw=0,
-                label='frozen',
-            )
-        panel.set(
-            xlim=grid[[0, -1]], ylim=(-0.03, 1.05), xlabel='E (eV)', title=SPINS[channel] if len(panels) == 2 else ''
-        )
+        _shade_frozen(panel, summary, grid[0])
+        panel.set(xlim=grid[[0, -1]], ylim=(-0.03, 1.05), xlabel='E (eV)')
+        if num_channels == 2:
+            panel.set_title(SPINS[channel])
     panels[0].set_ylabel('projectability and weight')
     finish(figure, panels[0], f'{summary["formula"]}, {summary["num_wann"]} functions', path)
+
+
+def _draw_curve(panel: Any, grid: RealArray, curve: Window, name: str, num_channels: int) -> None:
+    colour = _COLOURS[name]
+    numbers = f'μ = {curve.mu:.2f}, σ = {curve.sigma:.2f} eV'
+    label = name
+    if num_channels == 1:
+        label = f'{name}: {numbers}'
+    else:
+        panel.text(0.02, _TEXT_HEIGHTS[name], numbers, color=colour, transform=panel.transAxes)
+    panel.plot(grid, curve.weights(grid), color=colour, label=label)
+
+
+def _shade_frozen(panel: Any, summary: Mapping[str, Any], left_edge: float) -> None:
+    top = summary.get('frozen_max')
+    if top is None:
+        return
+    bottom = summary.get('frozen_min')
+    if bottom is None:
+        bottom = left_edge
+    panel.axvspan(bottom, top, color='#56b4e9', alpha=0.13, lw=0, label='frozen')
