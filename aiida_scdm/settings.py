@@ -40,6 +40,8 @@ class Settings:
     convergence: float | None = None  # change of the spread in a step, Å²
     tolerance: float = 3.0  # η₂ of the `wannier` bands in meV; `tight_binding` may be off by twice as much
     max_tries: int = 4
+    hopping_range: float | None = None  # Å; longer hoppings are dropped, and the others fitted again
+    smallest_hopping: float | None = None  # weaker ones likewise
     validate: bool = False
     plot_functions: bool = False
 

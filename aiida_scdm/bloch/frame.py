@@ -38,6 +38,12 @@ def in_frame(states: BlochStates, cell: RealArray, origin: RealArray) -> BlochSt
         changes['neighbour_vectors'] = vectors
         changes['overlap_phases'] = (states.overlap_phases * phases).astype(np.complex64)
 
+    axial = rotation * np.linalg.det(rotation)
+    if states.ht_curvature.size:
+        changes['ht_curvature'] = states.ht_curvature @ axial.T
+    if states.packed_spin.size:
+        changes['packed_spin'] = np.einsum('ab,kbmn->kamn', axial, states.packed_spin).astype(np.float32)
+
     spin = np.eye(1)
     if states.num_spinor == 2:
         spin = spinor_rotation(rotation)

@@ -77,6 +77,10 @@ class BlochStates(Record):
     species: IntArray = field(default_factory=absent)  # for each atom, a number that atoms of its kind share
     num_electrons: float = 0.0  # in all of pw.x's bands, the excluded ones too
 
+    choices: IntArray = field(default_factory=absent)  # for each mesh point, the operation that gives it its states
+    packed_spin: RealArray = field(default_factory=absent)  # Re + Im of <ψ|σ|ψ>: (computed k-point, 3, band, band)
+    ht_curvature: RealArray = field(default_factory=absent)  # (channel, probe, 3) in Å², unless it is zero by symmetry
+
     ht_model: dict[str, Any] = field(default_factory=dict, metadata=GROUP)  # the arrays of `HtModel`
     ht_scf_error: RealArray = field(default_factory=absent)  # HT's η₂ and η_max in meV against the scf's eigenvalues
     ht_check: str = 'variants'  # or `scf`, if those eigenvalues alone give HT's error

@@ -23,9 +23,9 @@ def interpolate(
     """Build H(R) and f(H)(R), give their bands, and measure them against HT on `kpoints` and across the zone."""
     states = bloch.get_record()
     functions = gauge.get_record()
-    tolerance = Settings(**parameters.get_dict()).tolerance
+    settings = Settings(**parameters.get_dict())
     chosen = Attempt.from_dict(attempt.get_dict())
-    result = interpolation.interpolate(states, functions, chosen, kpoints.get_kpoints(), tolerance)
+    result = interpolation.interpolate(states, functions, chosen, kpoints.get_kpoints(), settings)
 
     outputs: dict[str, orm.Data] = {'errors': orm.Dict(result.errors)}
     for output, kind in OUTPUT_KINDS.items():

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from aiida_scdm.cli.sections import Decorator, section, together
+from aiida_scdm.large_files import large_files
 from aiida_scdm.launch.recipe import Recipe
 from aiida_scdm.settings import Settings, choices, value_type
 
@@ -31,6 +32,8 @@ SETTINGS_HELP = {
     'convergence': 'The change of the spread in a step, in Å², at which the minimizer stops.',
     'tolerance': 'The error η₂ in meV above which a result is tried again, then flagged.',
     'max_tries': 'How many models to try to meet the tolerance.',
+    'hopping_range': 'Drop the hoppings that reach further, in Å, and fit the others again.',
+    'smallest_hopping': 'Drop the weaker hoppings, in eV, and fit the others again.',
     'validate': 'Also compute the bands with pw.x, and measure the errors against them.',
     'plot_functions': 'Write the Wannier functions in real space.',
 }
@@ -52,6 +55,14 @@ def setting_option(name: str) -> Decorator:
 
 
 profile_option = click.option('--profile', '-p', metavar='NAME', help='The AiiDA profile, if not the default one.')
+write_option = click.option(
+    '--write',
+    'include',
+    multiple=True,
+    callback=lambda context, option, request: large_files(request),
+    metavar='tb,wannier90',
+    help="Also write large files: model_tb.dat with the position, or Wannier90's .chk, .mmn and the rest.",
+)
 
 # What a rerun can change too.
 change_options = together(

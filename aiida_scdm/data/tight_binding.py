@@ -1,8 +1,10 @@
 """Tight-binding models in the database, and the `Model` of a finished run."""
 
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +16,9 @@ from aiida_scdm.bloch.frame import in_frame
 from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.data.record import PackedArrayData
 from aiida_scdm.data.structures import sites_of
+from aiida_scdm.errors import InputError
 from aiida_scdm.gauge.real_space import Sites
+from aiida_scdm.kspace.mesh import mesh_kpoints
 from aiida_scdm.model.operator import Operator
 from aiida_scdm.model.storage import pack_models, unpack_models
 from aiida_scdm.model.wannier import WannierModel
@@ -22,6 +26,7 @@ from aiida_scdm.pipeline.channels import without_single_channel
 from aiida_scdm.pipeline.model import Model
 from aiida_scdm.pipeline.operators import Basis
 from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
+from aiida_scdm.pipeline.tight_binding_files import Seed, seeds_of
 from aiida_scdm.records.version import FORMAT_VERSION, check_version
 from aiida_scdm.selection.attempts import Attempt
 
@@ -29,6 +34,7 @@ from aiida_scdm.selection.attempts import Attempt
 OUTPUT_KINDS = {'unrefined_model': 'wannier', 'model': 'tight_binding'}
 # The extra of a workchain that holds what its caller told the user
 NOTES = 'scdm_notes'
+_SAME_CELL = 1e-3  # Å
 
 
 class TightBindingData(PackedArrayData):
@@ -46,8 +52,13 @@ class TightBindingData(PackedArrayData):
         """Return the plain H(R) of each spin channel."""
         return [model.plain for model in _read_models(self)]
 
-    def interpolate(self, kpoints: RealArray) -> RealArray:
-        """Return the bands at fractional k-points as (k-point, band), with a leading axis of 2 for collinear spin."""
+    def interpolate(self, kpoints: RealArray | orm.KpointsData) -> RealArray:
+        """Return the bands as (k-point, band), with a leading axis of 2 for collinear spin.
+
+        The k-points are fractional, or a `KpointsData` with a list or a mesh.
+        """
+        if isinstance(kpoints, orm.KpointsData):
+            kpoints = self._points_of(kpoints)
         return without_single_channel([model.bands(kpoints) for model in _read_models(self)])
 
     def get_model(self) -> Model:
@@ -55,12 +66,48 @@ class TightBindingData(PackedArrayData):
 
         A node that no finished run returned gives a model with its own H(R) alone, and with no errors.
         """
+        return Model(self._result())
+
+    def _result(self) -> Result:
         returns = self.base.links.get_incoming(link_type=LinkType.RETURN).all_nodes() if self.is_stored else []
         runs: list[Any] = sorted(returns, key=lambda run: run.ctime)
         for run in runs:
             if 'summary' in run.outputs and 'bands' in run.outputs:
-                return Model(result_of(run))
-        return Model(self._bare_result())
+                return result_of(run)
+        return self._bare_result()
+
+    def _points_of(self, kpoints: orm.KpointsData) -> RealArray:
+        # Fractional coordinates mean other points in another cell, such as the conventional one.
+        cell = kpoints.base.attributes.get('cell', None)
+        if cell is not None and np.abs(self.get_array('cell') - cell).max() > _SAME_CELL:
+            raise InputError(
+                "These k-points refer to another cell than the model's. Make them for `node.get_array('cell')`."
+            )
+        if 'mesh' not in kpoints.base.attributes.keys():  # noqa: SIM118 (the attributes are no mapping)
+            return kpoints.get_kpoints()
+        mesh, offset = kpoints.get_kpoints_mesh()
+        return mesh_kpoints(tuple(mesh)) + np.divide(offset, mesh)
+
+    # `Data.export` finds its formats by the names of these four methods.
+    def _prepare_hr(self, main_file_name: str = '') -> tuple[bytes, dict[str, bytes]]:
+        return self._file(Seed.write_hr)
+
+    def _prepare_tb(self, main_file_name: str = '') -> tuple[bytes, dict[str, bytes]]:
+        return self._file(Seed.write_tb)
+
+    def _prepare_win(self, main_file_name: str = '') -> tuple[bytes, dict[str, bytes]]:
+        return self._file(Seed.write_win)
+
+    def _prepare_xyz(self, main_file_name: str = '') -> tuple[bytes, dict[str, bytes]]:
+        return self._file(Seed.write_centres)
+
+    def _file(self, write: Callable[[Seed, Path], None]) -> tuple[bytes, dict[str, bytes]]:
+        """Return the content of a file with this node's own H(R), refined or not, and no further files."""
+        result = replace(self._result(), models={'tight_binding': _read_models(self)})
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, 'model')
+            write(seeds_of(result)[0], path)
+            return path.read_bytes(), {}
 
     def _bare_result(self) -> Result:
         models = _read_models(self)

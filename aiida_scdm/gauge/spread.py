@@ -112,19 +112,6 @@ def invariant_spread(rotated: ComplexArray, neighbours: Neighbours) -> float:
     return float(neighbours.weights @ (rotated.shape[2] - np.vecdot(flat, flat).real.mean(axis=0, dtype=float)))
 
 
-def position_matrices(rotated: ComplexArray, neighbours: Neighbours, centres: RealArray) -> ComplexArray:
-    """Return i<u_mk|∇u_nk> from N(k,b), with the shape (num_kpoints, num_wann, num_wann, 3).
-
-    Its Fourier transform is <0m|r|Rn>. The diagonal follows Eq. 31, so that it gives the centres.
-    """
-    stencil = neighbours.weights[:, None] * neighbours.vectors
-    diagonal = np.arange(len(centres))
-    matrices = 1j * np.tensordot(rotated, stencil, axes=(1, 0))
-    phases = np.angle(rotated[:, :, diagonal, diagonal] * np.exp(1j * neighbours.vectors @ centres.T))
-    matrices[:, diagonal, diagonal] = centres - phases.mT @ stencil
-    return matrices
-
-
 def _shortest_basis(vectors: RealArray) -> list[int]:
     """Return the indices of the three shortest independent vectors. They generate all the others."""
     lengths = np.linalg.norm(vectors, axis=1)

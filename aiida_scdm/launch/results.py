@@ -24,8 +24,8 @@ def bands_of(node: orm.ProcessNode) -> tuple[RealArray, BandAxis, dict[str, Real
     return bands.kpoints, axis, {kind: without_single_channel(energies) for kind, energies in bands.energies.items()}
 
 
-def write_result(node: orm.ProcessNode, folder: Path) -> dict[str, Any]:
-    """Write the files of a run, and return its summary."""
+def write_result(node: orm.ProcessNode, folder: Path, include: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Write the files of a run with some of `LARGE_FILES`, and return its summary."""
     model = Model(result_of(node))
-    model.write(folder)
+    model.write(folder, include)
     return model.summary

@@ -11,15 +11,22 @@ from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.ht.checks import HT_SHARE, ht_error
 from aiida_scdm.ht.referee import NUM_PROBES, TRUST_FACTOR, probe_points, trust_ht
+from aiida_scdm.model.operator import Operator
 from aiida_scdm.model.wannier import WannierModel
+from aiida_scdm.pipeline.curvature_error import curvature_error
+from aiida_scdm.pipeline.operators import Basis
+from aiida_scdm.pipeline.truncation import count_hoppings, truncate_channel
 from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance, trusted_range
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.selection.models import build_models
+from aiida_scdm.settings import Settings
 
 # HT's bands, and so all bands here, are at the user's k-points and then at the probes that cover the zone.
 _ASKED = slice(-NUM_PROBES)
 _PROBES = slice(-NUM_PROBES, None)
 ERROR_KEYS = ('eta', 'eta_max', 'eta_zone', 'trusted_up_to', 'trusted_from')
+# These figures of the errors are not by kind, and are None where they do not apply.
+MODEL_FIGURES = ('eta_unrefined', 'truncation', 'berry_curvature')
 
 
 @dataclass(frozen=True)
@@ -32,9 +39,10 @@ class Interpolation:
 
 
 def interpolate(
-    states: BlochStates, functions: GaugeRecord, attempt: Attempt, kpoints: RealArray, tolerance: float
+    states: BlochStates, functions: GaugeRecord, attempt: Attempt, kpoints: RealArray, settings: Settings
 ) -> Interpolation:
     """Build H(R) and f(H)(R), and measure their bands against HT. `kpoints` are those of the states' HT bands."""
+    tolerance = settings.tolerance
     referee = None
     of_ht = 0.0
     if states.ht_bands.size:
@@ -62,6 +70,28 @@ def interpolate(
     points = np.concatenate([kpoints, probe_points(states.mesh)])
     bands = {kind: np.array([model.bands(points) for model in models[kind]]) for kind in models}
     errors = _measure(bands, referee, attempt, states.level, tolerance, of_ht)
+
+    def eta(hamiltonians: list[Operator]) -> float | None:
+        if referee is None:
+            return None
+        values = np.array([hamiltonian.bands(kpoints) for hamiltonian in hamiltonians])
+        return model_distance(values, referee[:, _ASKED], attempt, states.level).rms
+
+    basis = Basis(states, functions, attempt)
+    errors['eta_unrefined'] = eta([channel.wannier.plain for channel in built])
+    if settings.hopping_range or settings.smallest_hopping:
+        smaller = [truncate_channel(basis, channel, whole, settings) for channel, whole in enumerate(built)]
+        errors['truncation'] = {
+            'hoppings': sum(channel.num_hoppings for channel in smaller),
+            'hoppings_before': sum(map(count_hoppings, built)),
+            'eta_before': errors['eta'].get('tight_binding'),
+            'eta_without_fit': eta([channel.cut for channel in smaller]),
+        }
+        models['tight_binding'] = [WannierModel(channel.fitted) for channel in smaller]
+        bands['tight_binding'] = np.array([channel.fitted.bands(points) for channel in smaller])
+        # No other try mends what the cut costs, so the excess stays that of the whole model.
+        errors |= _measure(bands, referee, attempt, states.level, tolerance, of_ht) | {'excess': errors['excess']}
+    errors['berry_curvature'] = curvature_error(basis, [model.plain for model in models['tight_binding']])
     return Interpolation(models, {kind: values[:, _ASKED] for kind, values in bands.items()}, errors)
 
 

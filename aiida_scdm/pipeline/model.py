@@ -1,6 +1,7 @@
 """`Model`: a result, as the user of the library meets it."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,15 @@ from aiida_scdm.arrays import ComplexArray, RealArray
 from aiida_scdm.errors import InputError
 from aiida_scdm.ht.model import MISSING as MISSING_HT
 from aiida_scdm.ht.model import HtModel
+from aiida_scdm.large_files import large_files
 from aiida_scdm.model.wannier import WannierModel
+from aiida_scdm.pipeline.berry import curvature_by_functions, curvature_by_ht
 from aiida_scdm.pipeline.channels import without_single_channel
 from aiida_scdm.pipeline.kpoints import checked_kpoints
 from aiida_scdm.pipeline.result import Result
 
 _KINDS = ('wannier', 'tight_binding', 'ht', 'dft')
+_CURVATURES = {'ht': curvature_by_ht, 'wannier': curvature_by_functions}
 _KPOINT_DECIMALS = 8  # to which a k-point must equal a stored one
 
 
@@ -88,11 +92,34 @@ class Model:
         channels = self._result.required_operators()
         return without_single_channel([operators.position.at(points) for operators in channels])
 
-    def write(self, folder: str | os.PathLike[str]) -> None:
-        """Write a result folder, which `load` reads. Its files appear only when all are written."""
+    def spin(self, kpoints: Any) -> ComplexArray:
+        """Return the Pauli matrices σ(k) of a spinor model, with the shape (k-point, 3, function, function)."""
+        points = checked_kpoints(kpoints)
+        if self.summary.get('spin') != 'spinor':
+            raise InputError('Only spinors have a spin operator. Run with --spin non-collinear or --spin spin-orbit.')
+        (operators,) = self._result.required_operators()
+        if operators.spin is None:
+            raise InputError('States from version 0.1 or from Wannier90 files hold no spin. Start anew with `run`.')
+        return operators.spin.at(points)
+
+    def berry_curvature(self, kpoints: Any, kind: str = 'ht') -> RealArray:
+        """Return the Berry curvature of the occupied states in Å², as Cartesian vectors with the shape (k-point, 3).
+
+        The kind `ht` is the more exact, and needs no functions. `wannier` is that of `hamiltonian` and `position`,
+        which other programs get from `model_tb.dat`. `summary['berry_curvature']` has their difference.
+        """
+        if kind not in _CURVATURES:
+            raise InputError(f'There is no Berry curvature of the kind {kind!r}. Use {" or ".join(_CURVATURES)}.')
+        return without_single_channel(_CURVATURES[kind](self._result, checked_kpoints(kpoints)))
+
+    def write(self, folder: str | os.PathLike[str], include: str | Iterable[str] = ()) -> None:
+        """Write a result folder, which `load` reads. Its files appear only when all are written.
+
+        `include` may name large files: 'tb' for `model_tb.dat`, and 'wannier90' for those that postw90.x reads.
+        """
         from aiida_scdm.pipeline.writing import write_folder
 
-        write_folder(self._result, Path(folder).expanduser())
+        write_folder(self._result, Path(folder).expanduser(), large_files(include))
 
     def _refined(self) -> list[WannierModel]:
         if 'tight_binding' not in self._result.models:

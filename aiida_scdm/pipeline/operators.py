@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, RealArray
+from aiida_scdm.bloch.spin import spin_in_gauge
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.gauge.spread import rotate_overlaps
@@ -46,25 +47,40 @@ def build_operators(basis: Basis) -> list[Operators]:
     """Return the operators of each channel, or none if the states hold no overlaps."""
     if not basis.states.distinct_overlaps.size:
         return []
-    return [_of_channel(basis, channel) for channel in range(basis.states.num_channels)]
+    channels = range(basis.states.num_channels)
+    return [Operators(position_of(basis, channel), _spin_of(basis), filling_of(basis, channel)) for channel in channels]
 
 
-def _of_channel(basis: Basis, channel: int) -> Operators:
+def sites_of_functions(basis: Basis, channel: int) -> RealArray:
+    """Return the Cartesian points by which the functions' lattice vectors are chosen: (function, 3)."""
+    return basis.functions.centres[channel]
+
+
+def position_of(basis: Basis, channel: int) -> Operator:
+    """Return r(R) of one channel."""
     states = basis.states
-    centres = basis.functions.centres[channel]
-    gauge = basis.gauge(channel)
     neighbours = states.neighbours
-    supercell = WignerSeitz.around(centres, states.cell, states.mesh, TIE_TOLERANCE)
     overlaps = states.overlaps(channel, basis.attempt.num_bands)
-    rotated = rotate_overlaps(overlaps, gauge.astype(overlaps.dtype), neighbours)
-    position = position_operator(rotated, neighbours, centres, states.cell, supercell)
-    return Operators(position, None, _filling(basis, channel, gauge))
+    rotated = rotate_overlaps(overlaps, basis.gauge(channel).astype(overlaps.dtype), neighbours)
+    centres = basis.functions.centres[channel]
+    supercell = _supercell(basis, channel)
+    return position_operator(rotated, neighbours, centres, states.cell, supercell, None, basis.attempt.is_isolated)
 
 
-def _filling(basis: Basis, channel: int, gauge: ComplexArray) -> Filling:
-    """Count the model's own bands, which need not begin with the crystal's first."""
+def filling_of(basis: Basis, channel: int) -> Filling:
+    """Return which of the model's bands are occupied. They need not begin with the crystal's first."""
     filling = Filling.of(basis.states.computed_energies[channel], basis.states.level)
-    if filling.num_filled is None:
+    if filling.num_filled is None or basis.attempt.starts_at_first_band:
         return filling
-    energies = np.linalg.eigvalsh(rotate_to_gauge(basis.energies(channel)[:1], gauge[:1]))
-    return replace(filling, num_filled=int((energies < filling.fermi_energy).sum()))
+    at_gamma = rotate_to_gauge(basis.energies(channel)[:1], basis.functions.gauge[channel, :1])
+    return replace(filling, num_filled=int((np.linalg.eigvalsh(at_gamma) < filling.fermi_energy).sum()))
+
+
+def _spin_of(basis: Basis) -> Operator | None:
+    if not basis.states.packed_spin.size:
+        return None
+    return _supercell(basis, 0).interpolate(spin_in_gauge(basis.states, basis.gauge(0)))
+
+
+def _supercell(basis: Basis, channel: int) -> WignerSeitz:
+    return WignerSeitz.around(sites_of_functions(basis, channel), basis.states.cell, basis.states.mesh, TIE_TOLERANCE)

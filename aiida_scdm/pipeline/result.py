@@ -83,17 +83,31 @@ class Result:
             return None
         return HtModel.of(self.basis.states)
 
+    def required_basis(self) -> Basis:
+        """Return `basis` with its overlaps, or say why there is none."""
+        if self.basis is not None and self.basis.states.distinct_overlaps.size:
+            return self.basis
+        if self.summary.get('level', 0) is None:
+            raise InputError("This model came from Wannier90's files. `aiida-scdm wannierize` writes their .chk.")
+        if self.stored_operators:
+            raise InputError(
+                "Wannier90's files need the Bloch states, which a result folder does not hold. Use `aiida-scdm export "
+                'FOLDER --out FOLDER --write wannier90`, or the model that `wannierize` returned.'
+            )
+        raise InputError(self._why_no_overlaps())
+
     def required_operators(self) -> list[Operators]:
         """Return `operators`, or say why there are none."""
         if self.operators:
             return self.operators
-        if self.summary.get('level', 0) is None:
-            raise InputError("A model from Wannier90's files has no operators. `aiida-scdm wannierize` writes _tb.dat.")
+        raise InputError(self._why_no_overlaps())
+
+    def _why_no_overlaps(self) -> str:
         if not self.models:
-            raise InputError('This result has no Wannier functions. Run without --ht-only.')
+            return 'This result has no Wannier functions. Run without --ht-only.'
         if self.summary.get('route') == 'standard':
-            raise InputError('The standard route keeps no overlaps, which the position needs. Use --route native.')
-        raise InputError(
-            'This result lacks the position operator, as a folder of format 1 or a node outside a finished run does. '
+            return 'This needs the overlaps of the states, which the standard route does not keep. Use --route native.'
+        return (
+            'This result lacks the overlaps and the position, as a folder of format 1 or a lone node does. '
             'Write the folder again with `aiida-scdm export`, or take the output `model` of the workchain.'
         )

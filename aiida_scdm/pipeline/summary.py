@@ -19,8 +19,9 @@ from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.ht.checks import ht_error
 from aiida_scdm.ht.referee import NUM_PROBES, trust_ht
 from aiida_scdm.methods import STARTS
+from aiida_scdm.model.curvature import Filling
 from aiida_scdm.model.distance import REACH, agreement_limit, band_distance
-from aiida_scdm.pipeline.interpolation import ERROR_KEYS, trust_threshold
+from aiida_scdm.pipeline.interpolation import ERROR_KEYS, MODEL_FIGURES, trust_threshold
 from aiida_scdm.pipeline.starts import atomic_orbitals
 from aiida_scdm.records.version import FORMAT_VERSION
 from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance, trusted_range
@@ -63,6 +64,7 @@ def summarize(
         bands |= kept.bands
         summary |= _describe_model(kept, sites, states, settings)
         summary |= {name: dict(kept.errors.get(name, {})) for name in ERROR_KEYS}
+        summary |= {name: kept.errors.get(name) for name in MODEL_FIGURES}
     if states.ht_bands.size:
         bands['ht'] = _add_ht(summary, states, settings.tolerance)
     if reference is not None:
@@ -94,7 +96,10 @@ def missed_tolerances(summary: Mapping[str, Any]) -> str | None:
             misses.append(f'{kind} by {worst:.1f} meV ({allowed:g} allowed)')
     if not misses:
         return None
-    return f'The bands miss the tolerance: {", ".join(misses)}. Use a finer mesh, or more bands and functions.'
+    remedy = 'Use a finer mesh, or more bands and functions.'
+    if summary.get('truncation') and len(misses) == 1:
+        remedy = 'Keep more hoppings, or accept the error of the smaller model with a larger tolerance.'
+    return f'The bands miss the tolerance: {", ".join(misses)}. {remedy}'
 
 
 def by_channel(values: Any) -> Any:
@@ -122,8 +127,10 @@ def _describe_run(sites: Sites, states: BlochStates, settings: Settings) -> dict
         'num_bands': states.num_bands,
         'num_excluded': states.num_excluded,
         'level': states.level,
+        'num_filled': [Filling.of(energies, states.level).num_filled for energies in states.computed_energies],
         'method': 'ht',
         **dict.fromkeys(_MODEL_KEYS),
+        **dict.fromkeys(MODEL_FIGURES),
         'tolerance': settings.tolerance,
         'eta_reference': None,
         'ht_error': None,

@@ -1,14 +1,13 @@
 """The model in Wannier90's text formats, which most tight-binding programs read."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.formats.wannier90.models import write_centres, write_hr, write_tb
-from aiida_scdm.formats.wannier90.setup_files import write_win
+from aiida_scdm.formats.wannier90.setup_files import format_path, write_win
 from aiida_scdm.model.operator import Operator, block_diagonal
 from aiida_scdm.pipeline.channels import file_suffixes
 from aiida_scdm.pipeline.result import Result
@@ -45,13 +44,25 @@ class Seed:
             keywords['spinors'] = True
         return keywords
 
+    def blocks(self) -> dict[str, str]:
+        """Return the block `kpoint_path`, if the bands are on a labelled path."""
+        bands = self.result.bands
+        if bands is None:
+            return {}
+        # Two labels on neighbouring points are the ends of a jump.
+        segments = [(start, end) for start, end in pairwise(bands.labels) if end[0] > start[0] + 1]
+        lines = [[(name, bands.kpoints[index]) for index, name in segment] for segment in segments]
+        if not lines:
+            return {}
+        return {'kpoint_path': format_path(lines)}
+
     def write_hr(self, path: Path) -> None:
         """Write the refined H(R)."""
         write_hr(path, self.hamiltonian)
 
     def write_win(self, path: Path) -> None:
         """Write the cell and the atoms."""
-        write_win(path, self.result.sites, self.keywords(), {})
+        write_win(path, self.result.sites, self.keywords(), self.blocks())
 
     def write_centres(self, path: Path) -> None:
         """Write the centres and the atoms."""
@@ -59,12 +70,10 @@ class Seed:
         write_centres(path, self.centres, sites.symbols, sites.positions)
 
     def write_tb(self, path: Path) -> None:
-        """Write the refined H(R) and the position, on one list of vectors."""
+        """Write the refined H(R) and the position."""
         operators = self.result.required_operators()
         position = block_diagonal([operators[channel].position for channel in self.channels])
-        hamiltonian = self.hamiltonian.padded(position.vectors)
-        position = position.padded(hamiltonian.vectors)
-        write_tb(path, hamiltonian, np.moveaxis(position.hoppings, 1, 3), self.result.sites.cell)
+        write_tb(path, self.hamiltonian, position, self.result.sites.cell)
 
 
 def seeds_of(result: Result) -> list[Seed]:

@@ -146,7 +146,7 @@ def _try_model(
     functions = localize(states, start.record, attempt, settings, progress)
     if not functions.converged:  # go on once, as the workchain does
         functions = localize(states, functions, attempt, settings, progress)
-    interpolation = interpolate(states, functions, attempt, kpoints, settings.tolerance)
+    interpolation = interpolate(states, functions, attempt, kpoints, settings)
     model = KeptModel(attempt, fits, functions, interpolation.bands, interpolation.errors, start.lagrangian_spread)
     return _Outcome(model, interpolation)
 

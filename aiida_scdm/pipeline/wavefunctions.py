@@ -15,11 +15,13 @@ from aiida_scdm.bloch.overlaps import check_symmetry, compute_overlaps, distinct
 from aiida_scdm.bloch.plane_waves import PlaneWaves
 from aiida_scdm.bloch.projections import atomic_orbitals, project_mesh
 from aiida_scdm.bloch.spectrum import Spectrum
+from aiida_scdm.bloch.spin import pack_hermitian, spin_matrices
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.bloch.unfolding import Unfolding
 from aiida_scdm.formats.pw_save import PwSave
 from aiida_scdm.gauge.scdm import select_columns
 from aiida_scdm.ht.checks import Eigenvalues, checked_against_scf, with_ht_bands
+from aiida_scdm.ht.curvature import with_ht_curvature
 from aiida_scdm.ht.model import HtModel
 from aiida_scdm.ht.sums import MEMORY
 from aiida_scdm.kspace.neighbours import find_neighbours
@@ -141,7 +143,9 @@ class Wavefunctions:
         return replace(states, columns=self._by_channel(sample_states, self.unfolding, points))
 
     def with_overlaps(self, states: BlochStates) -> BlochStates:
-        """Add the overlaps M(k,b) that symmetry leaves distinct."""
+        """Add the overlaps M(k,b) that symmetry leaves distinct and, for spinors, the spin matrices."""
+        if states.num_spinor == 2 and self.augmentation is None:
+            states = self._with_spin(states)
         neighbours = find_neighbours(states.cell, states.mesh)
         pairs, pattern = distinct_pairs(self.unfolding, neighbours, states.cell)
         self.report(f'overlaps: {len(pairs)} of {pattern.forms.size} are distinct')
@@ -175,10 +179,16 @@ class Wavefunctions:
         model = model or self.transformation().model
         self.report(f'Hamiltonian transformation in a basis of {model.channels[0].size}')
         states = with_ht_bands(states, model, kpoints, memory)
+        states = with_ht_curvature(states, model, memory)
         if scf is not None:
             states = checked_against_scf(states, model, scf, memory)
         self.report(f'Hamiltonian transformation took {time.process_time() - start:.2f} s of CPU')
         return replace(states, ht_model=model.to_arrays())
+
+    def _with_spin(self, states: BlochStates) -> BlochStates:
+        computed = range(self.energies.shape[1])
+        packed = [pack_hermitian(spin_matrices(self.states(0, index), self.augmentation)) for index in computed]
+        return replace(states, packed_spin=np.array(packed), choices=self.unfolding.choices.astype(np.int16))
 
     def _by_channel(self, compute: Callable[..., ComplexArray], *arguments: Any) -> ComplexArray:
         return np.array([compute(partial(self.states, channel), *arguments, self.threads) for channel in self.channels])

@@ -14,7 +14,8 @@ from aiida_scdm.formats.volumetric import format_xsf_structure
 from aiida_scdm.pipeline.channels import without_single_channel
 from aiida_scdm.pipeline.model_file import MODEL_FILE, pack_result
 from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
-from aiida_scdm.pipeline.tight_binding_files import write_small_files
+from aiida_scdm.pipeline.tight_binding_files import write_small_files, write_tb_files
+from aiida_scdm.pipeline.wannier90_files import write_wannier90_files
 from aiida_scdm.plots.band_axis import BandAxis
 from aiida_scdm.records.version import STAMP
 
@@ -22,8 +23,12 @@ BANDS_FILE = 'bands.npz'
 STRUCTURE_FILE = 'structure.xsf'
 
 
-def write_folder(result: Result, folder: Path) -> None:
-    """Write all files of a result. They replace those of an earlier one, and other files stay."""
+def write_folder(result: Result, folder: Path, large: tuple[str, ...] = ()) -> None:
+    """Write the files of a result, with some of `LARGE_FILES`. They replace an earlier result; other files stay."""
+    if 'wannier90' in large:
+        result.required_basis()
+    if 'tb' in large:
+        result.required_operators()
     with result_folder(folder) as staging:
         _write_arrays(staging / MODEL_FILE, pack_result(result))
         (staging / STRUCTURE_FILE).write_text(f'# {STAMP}\n{format_xsf_structure(result.sites)}')
@@ -31,12 +36,23 @@ def write_folder(result: Result, folder: Path) -> None:
             _write_bands(staging, result.bands, result.summary)
         if 'tight_binding' in result.models:
             write_small_files(staging, result)
+        if 'tb' in large:
+            write_tb_files(staging, result)
+        if 'wannier90' in large:
+            write_wannier90_files(staging, result)
         if result.projectability:
             _draw_projectability(staging / 'projectability.png', result.projectability, result.summary)
         for name, content in result.attachments.items():
             (staging / name).write_bytes(content)
         files = sorted(file.name for file in staging.iterdir())
-        (staging / SUMMARY).write_text(json.dumps({**result.summary, 'files': files}, indent=1) + '\n')
+        summary = {**result.summary, 'path_labels': _path_labels(result), 'files': files}
+        (staging / SUMMARY).write_text(json.dumps(summary, indent=1) + '\n')
+
+
+def _path_labels(result: Result) -> list[tuple[int, str]]:
+    if result.bands is None:
+        return []
+    return [(int(index), name) for index, name in result.bands.labels]
 
 
 def _write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

@@ -53,7 +53,7 @@ def run_bands(nscf: Path, work: Path, kpoints: np.ndarray, num_bands: int) -> No
     shutil.copytree(nscf.parent / 'out', work / 'out', ignore=shutil.ignore_patterns('*wfc*'))
     card = f'K_POINTS crystal\n{len(kpoints)}\n' + ''.join(f'{x:.12f} {y:.12f} {z:.12f} 1\n' for x, y, z in kpoints)
     text = re.sub(r'K_POINTS.*automatic.*\n.*\n', card, nscf.read_text())
-    text = re.sub(r'''["']nscf["']''', "'bands'", text)
+    text = re.sub(r"""["']nscf["']""", "'bands'", text)
     text = re.sub(r'nbnd\s*=\s*\d+', f'nbnd = {num_bands}', text)
     text = re.sub(r'diago_thr_init\s*=\s*[^\s,]+', 'diago_thr_init = 1e-12', text)
     done = subprocess.run(['pw.x'], input=text, cwd=work, capture_output=True, text=True, check=False)

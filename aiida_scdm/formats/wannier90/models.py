@@ -26,8 +26,10 @@ def write_hr(path: Path | str, model: Operator) -> None:
             file.write(format_lines(model.vectors[start : start + size, None], pairs, hoppings).tobytes())
 
 
-def write_tb(path: Path | str, model: Operator, positions: ComplexArray, cell: RealArray) -> None:
-    """Write `_tb.dat`. `positions` holds <0m|r|Rn>, with the shape (num_vectors, num_wann, num_wann, 3)."""
+def write_tb(path: Path | str, model: Operator, position: Operator, cell: RealArray) -> None:
+    """Write `_tb.dat`: H(R) and <0m|r|Rn>, on the lattice vectors that either has."""
+    model = model.padded(position.vectors)
+    positions = np.moveaxis(position.padded(model.vectors).hoppings, 1, 3)
     pairs = _pairs(model)
     with atomic_path(path) as partial, partial.open('wb') as file:
         file.write(f'{_MODEL_COMMENT}\n{format_table(cell)}{_sizes(model)}'.encode())

@@ -1,5 +1,6 @@
 """Writers of `.win` and `.nnkp`, which tell other programs the crystal, the mesh and its neighbours."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,16 @@ def write_nnkp(
 def format_rows(values: RealArray) -> str:
     """Return a line for each row of real numbers."""
     return format_table(np.asarray(values, dtype=float), decimals=_DECIMALS)
+
+
+def format_path(segments: Sequence[Sequence[tuple[str, RealArray]]]) -> str:
+    """Return the lines of `kpoint_path`, from the label and the fractional point at both ends of each segment."""
+    lines = []
+    for ends in segments:
+        # A label is one word, and must not begin a comment.
+        words = [f'{re.sub(r"[ !#,]", "_", name)} {x:.10f} {y:.10f} {z:.10f}' for name, (x, y, z) in ends]
+        lines.append('  '.join(words) + '\n')
+    return ''.join(lines)
 
 
 def _labelled(labels: Sequence[str], values: RealArray) -> str:

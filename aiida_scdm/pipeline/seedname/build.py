@@ -3,6 +3,7 @@
 The files prescribe the model, so there is one try, and without wavefunctions there is no HT to judge it.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,10 +17,13 @@ from aiida_scdm.formats.wannier90.unk import UnkFiles
 from aiida_scdm.gauge.constraints import impose_windows
 from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.gauge.record import GaugeRecord
-from aiida_scdm.gauge.spread import measure_spread
+from aiida_scdm.gauge.spread import measure_spread, rotate_overlaps
 from aiida_scdm.gauge.variational import Progress
+from aiida_scdm.model.curvature import Filling
+from aiida_scdm.model.position import position_operator
 from aiida_scdm.pipeline.interpolation import interpolate
 from aiida_scdm.pipeline.localizers import localize
+from aiida_scdm.pipeline.operators import Operators
 from aiida_scdm.pipeline.result import Result, StoredBands
 from aiida_scdm.pipeline.seedname.plan import plan, uses_bloch_phases
 from aiida_scdm.pipeline.seedname.reading import SeednameStates
@@ -72,6 +76,7 @@ def build_seedname(
     if files.energies is not None:
         attempt = replace(attempt, wants_transform=transform)
         result = _with_models(result, states, functions, attempt, settings, path)
+        result = replace(result, stored_operators=[_operators(states, functions, attempt)])
     return SeednameRun(result, attempt, functions, path)
 
 
@@ -99,6 +104,18 @@ def _best_start(
     return attempt, start
 
 
+def _operators(states: SeednameStates, functions: GaugeRecord, attempt: Prescribed) -> Operators:
+    """The files have no spin, and do not say which states are occupied."""
+    files = states.files
+    centres = functions.centres[0]
+    rotated = rotate_overlaps(files.overlaps, functions.gauge[0], files.neighbours)
+    supercell = attempt.supercell(centres, states.cell, states.mesh)
+    position = position_operator(
+        rotated, files.neighbours, centres, states.cell, supercell, files.kpoints, attempt.is_isolated
+    )
+    return Operators(position, None, Filling(math.nan))
+
+
 def _with_models(
     result: Result,
     states: SeednameStates,
@@ -110,8 +127,8 @@ def _with_models(
     if attempt.frozen_max is not None:
         states = replace(states, level=attempt.frozen_max - _FROZEN_REACH)
     if path is None:
-        interpolation = interpolate(states, functions, attempt, np.zeros((0, 3)), settings.tolerance)
+        interpolation = interpolate(states, functions, attempt, np.zeros((0, 3)), settings)
         return replace(result, models=interpolation.models)
-    interpolation = interpolate(states, functions, attempt, path.kpoints, settings.tolerance)
+    interpolation = interpolate(states, functions, attempt, path.kpoints, settings)
     bands = StoredBands(path.kpoints, path.labels, interpolation.bands)
     return replace(result, models=interpolation.models, bands=bands)

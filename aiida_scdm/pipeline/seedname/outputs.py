@@ -7,7 +7,7 @@ import numpy as np
 from aiida_scdm.formats.wannier90.bands import write_band_curves, write_bands
 from aiida_scdm.formats.wannier90.checkpoint import SplitGauge, write_chk
 from aiida_scdm.formats.wannier90.models import write_centres, write_gauge, write_hr, write_tb
-from aiida_scdm.gauge.spread import Spread, position_matrices, rotate_overlaps
+from aiida_scdm.gauge.spread import Spread, rotate_overlaps
 from aiida_scdm.model.operator import rotate_to_gauge
 from aiida_scdm.pipeline.seedname.build import SeednameRun
 from aiida_scdm.pipeline.seedname.reading import SeednameFiles
@@ -41,11 +41,8 @@ def write_outputs(stem: Path, files: SeednameFiles, run: SeednameRun) -> None:
         return
 
     model = result.models['wannier'][0]
-    supercell = run.attempt.supercell(centres, win.cell, win.mesh)
-    components = np.moveaxis(position_matrices(rotated, files.neighbours, centres), 3, 0)
-    positions = np.stack([supercell.interpolate(part, files.kpoints).hoppings for part in components], axis=3)
     write_hr(f'{stem}_hr.dat', model.plain)
-    write_tb(f'{stem}_tb.dat', model.plain, positions, win.cell)
+    write_tb(f'{stem}_tb.dat', model.plain, result.operators[0].position, win.cell)
     if run.path and result.bands:
         write_bands(stem, run.path, result.bands.energies['tight_binding'][0])
         if model.transformed:

@@ -1,0 +1,30 @@
+"""The large files of a result folder, which are written only on request."""
+
+from collections.abc import Iterable
+
+from aiida_scdm.errors import InputError
+
+LARGE_FILES = ('tb', 'wannier90')
+
+
+def large_files(request: str | Iterable[str] | None) -> tuple[str, ...]:
+    """Return the names in a request such as 'tb,wannier90' or ['tb'], or refuse an unknown one."""
+    if request is None:
+        return ()
+    if isinstance(request, str):
+        request = [request]
+    if not isinstance(request, Iterable):
+        raise InputError(f'{request!r} names no files. Give {" or ".join(LARGE_FILES)}, or both.')
+    names = [name for text in request for name in str(text).lower().replace(',', ' ').split()]
+    for name in names:
+        if name not in LARGE_FILES:
+            raise InputError(f'There are no files called {name!r} to write. Give {" or ".join(LARGE_FILES)}, or both.')
+    return tuple(name for name in LARGE_FILES if name in names)
+
+
+def refuse_unwritable(names: tuple[str, ...], ht_only: bool, route: str) -> None:
+    """Refuse, before a run is paid for, files that it will not be able to write."""
+    if names and ht_only:
+        raise InputError('--write needs Wannier functions, and HT alone makes none. Leave out --write or --ht-only.')
+    if names and route == 'standard':
+        raise InputError('--write needs the overlaps, which the standard route does not keep. Use --route native.')

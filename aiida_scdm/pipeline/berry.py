@@ -1,0 +1,30 @@
+"""The two Berry curvatures of a result, each in Å² with the axes (channel, k-point, 3)."""
+
+import numpy as np
+
+from aiida_scdm.arrays import RealArray
+from aiida_scdm.errors import InputError
+from aiida_scdm.ht.curvature import ht_curvature
+from aiida_scdm.ht.model import MISSING
+from aiida_scdm.model.curvature import Filling, wannier_curvature
+from aiida_scdm.pipeline.result import Result
+
+
+def curvature_by_ht(result: Result, kpoints: RealArray) -> RealArray:
+    """Return the curvature of the occupied states from Hamiltonian transformation."""
+    if result.ht is None:
+        raise InputError(MISSING)
+    fillings = [Filling(result.summary['level'], count) for count in result.summary['num_filled']]
+    return ht_curvature(result.ht, kpoints, fillings)
+
+
+def curvature_by_functions(result: Result, kpoints: RealArray) -> RealArray:
+    """Return the curvature of the model's occupied bands, from the refined H(R) and the position."""
+    channels = result.required_operators()
+    if result.summary['level'] is None:
+        raise InputError("Wannier90's files do not say which states are occupied. Use `read_espresso`, or postw90.x.")
+    curvatures = [
+        wannier_curvature(model.plain, operators.position, result.sites.cell, kpoints, operators.filling.occupations)
+        for model, operators in zip(result.models['tight_binding'], channels, strict=True)
+    ]
+    return np.array(curvatures)
