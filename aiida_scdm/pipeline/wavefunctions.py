@@ -144,7 +144,7 @@ class Wavefunctions:
 
     def with_overlaps(self, states: BlochStates) -> BlochStates:
         """Add the overlaps M(k,b) that symmetry leaves distinct and, for spinors, the spin matrices."""
-        if states.num_spinor == 2 and self.augmentation is None:
+        if states.num_spinor == 2:
             states = self._with_spin(states)
         neighbours = find_neighbours(states.cell, states.mesh)
         pairs, pattern = distinct_pairs(self.unfolding, neighbours, states.cell)
