@@ -22,7 +22,7 @@ CASES = {
     'symprec': ('doubled.vasp', '--symprec 0.05'),
     'ht_only': ('', '--ht-only'),
     'eigenvalues': ('--mesh 1 1 1', '--eigenvalues c.eig'),
-    'pseudos': ('--ecutwfc 30', f'--ecutwfc 30 --pseudos {PSEUDOS}/C_3.98148.UPF'),
+    'pseudos': ('--ecutwfc 30', f'--ecutwfc 30 --pseudos {PSEUDOS}/C.pbe-rrkjus.UPF'),
     'ecutwfc': ('', '--ecutwfc 33'),
     'ecutrho': ('', '--ecutrho 333'),
     'protocol': ('', '--protocol fast'),
