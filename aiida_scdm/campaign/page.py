@@ -10,12 +10,16 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from aiida_scdm.campaign.columns import COLUMNS, Column
 from aiida_scdm.campaign.records import STATES, Record
-from aiida_scdm.campaign.rows import short_row
+from aiida_scdm.campaign.rows import table_columns
+from aiida_scdm.data.structures import sites_of
 from aiida_scdm.launch.results import bands_of
 from aiida_scdm.plots.band_axis import BandAxis, energy_range
+from aiida_scdm.plots.energy_zero import energy_zero
 
 MAX_PICTURES = 1000  # about 15 kB each
+_CHIEF_PROPERTIES = ('character', 'electron_mass', 'hole_mass', 'magnetization', 'z2', 'anomalous_hall')
 _WIDTH = 600  # of the bands, in the picture's own units
 _HEIGHT = 400
 _BINS_A_DECADE = 4
@@ -24,14 +28,23 @@ _ETA_RANGE = (1e-3, 1e5)  # meV; the histogram puts what lies outside into its l
 _LEVEL_STEP = 5  # eV between the lines of the grid
 
 
-def campaign_page(name: str, records: Sequence[Record]) -> str:
-    """Return the HTML, with the bands of the results that have the largest errors."""
+def page_columns(records: Sequence[Record], named: Sequence[str] = ()) -> list[Column]:
+    """Return the columns of a table, and the chief properties that any of the crystals has."""
+    present = [name for name in _CHIEF_PROPERTIES if _any_has(records, COLUMNS[name])]
+    return table_columns([*present, *named])
+
+
+def campaign_page(name: str, records: Sequence[Record], columns: Sequence[Column] | None = None) -> str:
+    """Return the HTML, with the bands and the atoms of the results that have the largest errors."""
+    columns = columns or page_columns(records)
+    available = [column for column in COLUMNS.values() if column in columns or _any_has(records, column)]
     results = sorted((record for record in records if record.summary), key=lambda record: -(record.eta or 0))
     etas = [record.eta for record in results if record.eta is not None]
     counts = Counter(record.state for record in records)
     template = jinja2.Template(
         Path(__file__).with_name('page.html').read_text('utf-8'), autoescape=True, trim_blocks=True
     )
+    nodes = {record.pk: record.load_node() for record in results[:MAX_PICTURES]}
     return template.render(
         name=name,
         counts=[(state, counts[state]) for state in STATES if counts[state]],
@@ -39,10 +52,48 @@ def campaign_page(name: str, records: Sequence[Record]) -> str:
         median=statistics.median(etas) if etas else None,
         worst=max(etas, default=None),
         histogram=_histogram(etas),
-        rows=[(record, short_row(record)) for record in records],
-        pictures={record.pk: _picture(record) for record in results[:MAX_PICTURES]},
+        columns=columns,
+        records=records,
+        pictures={record.pk: _picture(record, nodes[record.pk]) for record in results[:MAX_PICTURES]},
+        data={
+            'columns': [(column.name, column.heading, column.is_numeric) for column in available],
+            'crystals': [_crystal(record, available, nodes.get(record.pk)) for record in records],
+        },
+        script=Path(__file__).with_name('page.js').read_text('utf-8'),
         without_picture=max(0, len(results) - MAX_PICTURES),
     )
+
+
+def _any_has(records: Sequence[Record], column: Column) -> bool:
+    return any(column.read(record) is not None for record in records)
+
+
+def _crystal(record: Record, columns: Sequence[Column], node: Any) -> dict[str, Any]:
+    """Return what the page's script knows of a crystal. Each cell is a value and its text."""
+    summary = record.summary
+    values = {column: column.read(record) for column in columns}
+    notes = [f'{key}: {note}' for key, note in (summary.get('property_notes') or {}).items()]
+    crystal = {
+        'cells': {column.name: (value, column.show(value)) for column, value in values.items() if value is not None},
+        'notes': [*summary.get('warnings', []), *notes],
+    }
+    if node:
+        crystal['structure'] = _structure(node.inputs.structure)
+    return crystal
+
+
+def _structure(structure: Any) -> dict[str, Any]:
+    """Return the cell, and each atom as its symbol, colour, covalent radius and fractional position."""
+    from ase.data import atomic_numbers, covalent_radii
+    from ase.data.colors import jmol_colors
+
+    sites = sites_of(structure)
+    atoms = []
+    for symbol, position in zip(sites.symbols, sites.positions @ np.linalg.inv(sites.cell), strict=True):
+        number = atomic_numbers[symbol]
+        colour = '#' + bytes(np.rint(255 * jmol_colors[number % len(jmol_colors)]).astype(np.uint8)).hex()
+        atoms.append((symbol, colour, covalent_radii[number], (position.round(4) % 1).round(4).tolist()))
+    return {'cell': sites.cell.round(4).tolist(), 'atoms': atoms}
 
 
 def _histogram(etas: list[float]) -> list[tuple[float, float, int]]:
@@ -56,14 +107,15 @@ def _histogram(etas: list[float]) -> list[tuple[float, float, int]]:
     return list(zip((10 ** edges[:-1]).tolist(), (10 ** edges[1:]).tolist(), counts.tolist(), strict=True))
 
 
-def _picture(record: Record) -> dict[str, Any]:
+def _picture(record: Record, node: Any) -> dict[str, Any]:
     """Return SVG paths of the reference and of the best interpolation, and the ticks of both axes."""
-    _, axis, bands = bands_of(record.load_node())
+    _, axis, bands = bands_of(node)
+    zero = energy_zero(record.summary)
     shown = {
         'reference': next((kind for kind in ('dft', 'ht') if kind in bands), None),
         'model': next((kind for kind in ('wannier', 'tight_binding', 'ht') if kind in bands), None),
     }
-    energies = {role: bands[kind] - record.summary['level'] for role, kind in shown.items() if kind}
+    energies = {role: bands[kind] - zero.energy for role, kind in shown.items() if kind}
     bottom, top = energy_range(energies['model'], 4)
     scale = _WIDTH / max(np.ptp(axis.positions), 1e-9)
     x = np.rint((axis.positions - axis.positions[0]) * scale).astype(int)
@@ -81,6 +133,7 @@ def _picture(record: Record) -> dict[str, Any]:
     return {
         'paths': paths,
         'kinds': shown,
+        'zero': zero.name,
         'ticks': [(round(tick * scale), name) for tick, name in zip(axis.ticks, axis.names, strict=True)],
         'levels': [(int(height(energy)), energy) for energy in levels],
     }

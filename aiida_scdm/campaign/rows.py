@@ -2,54 +2,60 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from aiida_scdm.campaign.columns import COLUMNS, PROPERTY_COLUMNS, Column
 from aiida_scdm.campaign.records import Record
 from aiida_scdm.records.version import FORMAT_VERSION
 
-_RECORD_COLUMNS = ('name', 'state', 'formula', 'pk', 'uuid', 'cause')
-_SUMMARY_COLUMNS = ('flagged', 'num_bands', 'num_excluded', 'num_wann', 'method', 'level', 'spread', 'eta_reference')
-_KINDS = ('ht', 'wannier', 'tight_binding')
+_TABLE_COLUMNS = ('name', 'formula', 'state', 'pk', 'num_wann', 'spread', 'eta', 'eta_tight_binding', 'gap')
+_CSV_COLUMNS = (
+    *('name', 'state', 'formula', 'pk', 'uuid', 'cause'),
+    *('flagged', 'num_bands', 'num_excluded', 'num_wann', 'method', 'level', 'spread', 'eta_reference'),
+    *('eta_ht', 'eta_wannier', 'eta_tight_binding', 'mesh', 'warnings', 'format_version'),
+)
 
 
-def short_row(record: Record) -> dict[str, Any]:
-    """Return the few columns that a table shows, by heading."""
-    summary = record.summary
-
-    def rounded(value: float | None) -> str | None:
-        return None if value is None else f'{value:.2f}'
-
-    return {
-        'name': record.name,
-        'formula': record.formula,
-        'state': record.state,
-        'PK': record.pk,
-        'functions': summary.get('num_wann'),
-        'spread (Å²)': rounded(summary.get('spread')),
-        'η₂ (meV)': rounded(record.eta),
-        'η₂ of H(R)': rounded((summary.get('eta') or {}).get('tight_binding')),
-        'remark': record.cause or ('flagged' if summary.get('flagged') else None),
-    }
+def table_columns(named: Sequence[str] = ()) -> list[Column]:
+    """Return the few columns that a table shows, and those that a condition or an order has named."""
+    return [COLUMNS[name] for name in dict.fromkeys([*_TABLE_COLUMNS, *named, 'remark'])]
 
 
-def as_csv_text(records: Sequence[Record]) -> str:
-    """Return the records as comma-separated values, with a line of headings."""
+def table_rows(records: Sequence[Record], columns: Sequence[Column]) -> list[list[str]]:
+    """Return the headings, and then each record as text."""
+    rows = [[column.show(column.read(record)) for column in columns] for record in records]
+    return [[column.heading for column in columns], *rows]
+
+
+def as_csv_text(records: Sequence[Record], columns: Sequence[Column] | None = None) -> str:
+    """Return the records as comma-separated values, with a line of names. By default it has all columns."""
+    columns = columns or _spreadsheet_columns()
     text = io.StringIO()
     writer = csv.writer(text, lineterminator='\n')
-    etas = (f'eta_{kind}' for kind in _KINDS)
-    writer.writerow([*_RECORD_COLUMNS, *_SUMMARY_COLUMNS, *etas, 'mesh', 'warnings', 'format_version'])
+    writer.writerow(column.name for column in columns)
     for record in records:
-        summary = record.summary
-        row = [getattr(record, name) for name in _RECORD_COLUMNS] + [summary.get(name) for name in _SUMMARY_COLUMNS]
-        row += [(summary.get('eta') or {}).get(kind) for kind in _KINDS]
-        row += ['x'.join(map(str, summary.get('mesh', ()))), ' '.join(summary.get('warnings', ())), FORMAT_VERSION]
-        writer.writerow(map(_as_text, row))
+        writer.writerow(_as_text(column.read(record)) for column in columns)
     return text.getvalue()
+
+
+def _spreadsheet_columns() -> list[Column]:
+    """New columns go to the end, for the scripts that count them."""
+    readers: dict[str, Callable[[Record], Any]] = {
+        'cause': lambda record: record.cause,
+        'eta_reference': lambda record: record.summary.get('eta_reference'),
+        'mesh': lambda record: 'x'.join(map(str, record.summary.get('mesh', ()))),
+        'warnings': lambda record: ' '.join(record.summary.get('warnings', ())),
+        'format_version': lambda record: FORMAT_VERSION,
+    }
+    known = COLUMNS | {name: Column(name, name, read, 'text') for name, read in readers.items()}
+    return [*(known[name] for name in _CSV_COLUMNS), *PROPERTY_COLUMNS]
 
 
 def _as_text(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    if isinstance(value, list):
+        value = ' '.join(map(str, value))
     if isinstance(value, str) and value.lstrip().startswith(('=', '+', '-', '@')):
         return f"'{value}"
     return value

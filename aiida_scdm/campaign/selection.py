@@ -8,6 +8,7 @@ from typing import Any
 
 from aiida import orm
 
+from aiida_scdm.campaign.condition import Condition
 from aiida_scdm.campaign.groups import Target, load_target, runs_in
 from aiida_scdm.campaign.records import STATES, Record, read_records
 from aiida_scdm.errors import InputError
@@ -27,13 +28,17 @@ class Selection:
     spread_below: float | None = None
     used_pseudo: str | None = None  # a file, a file's name, an MD5 sum or a family's label
     used_code: str | None = None
+    where: str | None = None  # a condition on the columns, such as `gap > 1 and electron_mass < 0.3`
 
     def apply(self, target: Target) -> list[Record]:
         """Return the target's records that meet the conditions."""
         unknown = set(self.states) - {*STATES, 'flagged'}
         if unknown:
             raise InputError(f'There is no state {min(unknown)!r}. Use {", ".join(STATES)} or flagged.')
-        records = list(filter(self._holds, read_records(target)))
+        tests = [self._holds]
+        if self.where is not None:
+            tests.append(Condition(self.where).holds)
+        records = [record for record in read_records(target) if all(test(record) for test in tests)]
         if self.used_pseudo is not None:
             records = _having_input(records, target, _pseudo_ids(self.used_pseudo))
         if self.used_code is not None:

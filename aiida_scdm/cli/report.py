@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -11,41 +11,82 @@ from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.errors import InputError
 
+if TYPE_CHECKING:
+    from aiida_scdm.campaign.columns import Column
+    from aiida_scdm.campaign.records import Record
+
 
 @click.command(cls=SectionedCommand, short_help="List a campaign's results.")
 @click.argument('name')
 @click.option('--json', 'as_json', is_flag=True, help='Print a list of summaries, each with its state.')
 @click.option('--csv', 'as_csv', is_flag=True, help='Print comma-separated values.')
 @click.option('--html', type=click.Path(path_type=Path), metavar='FILE', help='Write a self-contained page.')
+@click.option('--sort', metavar='COLUMNS', help='Sort by these columns, such as gap, or -gap for the largest first.')
+@click.option('--columns', metavar='COLUMNS', help='Show only these columns, such as name,gap,gap_error.')
 @selection_options
 @profile_option
-def report(name: str, as_json: bool, as_csv: bool, html: Path | None, profile: str | None, **filters: Any) -> None:
-    """List a campaign's crystals with their errors and spreads.
+def report(
+    name: str,
+    as_json: bool,
+    as_csv: bool,
+    html: Path | None,
+    sort: str | None,
+    columns: str | None,
+    profile: str | None,
+    **filters: Any,
+) -> None:
+    """List a campaign's crystals with their errors and properties.
 
     NAME is a campaign, or the PK, UUID or result folder of a run.
     """
     if as_json and as_csv:
         raise InputError('Only one form can be printed. Leave out --json or --csv.')
     with quick_start():
-        from aiida_scdm.campaign.rows import as_csv_text, short_row
+        from aiida_scdm.campaign.columns import find_column, sort_records, split_names
+        from aiida_scdm.campaign.condition import Condition
+        from aiida_scdm.campaign.rows import as_csv_text, table_columns
         from aiida_scdm.campaign.selection import Selection, query_campaign
-        from aiida_scdm.cli.tables import table
         from aiida_scdm.formats.text import write_text
         from aiida_scdm.launch.profile import load_profile
 
-    load_profile(profile, create=False)
-    records = query_campaign(name, Selection(**filters))
-    if html:
-        from aiida_scdm.campaign.page import campaign_page
+    order = []
+    if sort is not None:
+        order = split_names(sort)
+    named = [find_column(key.removeprefix('-')).name for key in order]
+    if filters['where'] is not None:
+        named += Condition(filters['where']).names
+    chosen = None
+    if columns is not None:
+        chosen = [find_column(key) for key in split_names(columns)]
 
-        write_text(html, campaign_page(name, records))
+    load_profile(profile, create=False)
+    records = sort_records(query_campaign(name, Selection(**filters)), order)
+    if html:
+        from aiida_scdm.campaign.page import campaign_page, page_columns
+
+        write_text(html, campaign_page(name, records, chosen or page_columns(records, named)))
         click.echo(f'Wrote {html}', err=True)
     if as_json:
-        click.echo('[' + ',\n'.join(json.dumps(record.as_dict()) for record in records) + ']')
+        _print_json(records, chosen)
     elif as_csv:
-        click.echo(as_csv_text(records), nl=False)
-    elif records and not html:
-        rows = [short_row(record) for record in records]
-        click.echo(table([list(rows[0]), *(list(row.values()) for row in rows)], '<<<>>>>><'))
+        click.echo(as_csv_text(records, chosen), nl=False)
     elif not html:
+        _print_table(records, chosen or table_columns(named))
+
+
+def _print_json(records: list['Record'], columns: list['Column'] | None) -> None:
+    items = [record.as_dict() for record in records]
+    if columns:
+        items = [{column.name: column.read(record) for column in columns} for record in records]
+    click.echo('[' + ',\n'.join(map(json.dumps, items)) + ']')
+
+
+def _print_table(records: list['Record'], columns: list['Column']) -> None:
+    from aiida_scdm.campaign.rows import table_rows
+    from aiida_scdm.cli.tables import table
+
+    if not records:
         click.echo('No crystal matches.')
+        return
+    sides = ''.join('>' if column.is_numeric else '<' for column in columns)
+    click.echo(table(table_rows(records, columns), sides))
