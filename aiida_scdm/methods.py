@@ -65,27 +65,19 @@ LOCALIZERS = {
 }
 
 
-@dataclass(frozen=True)
-class Property(Method):
-    """A function of `Electrons` and of the `Findings` so far, which returns more of them."""
-
-    needs_position: bool = False
-
-
-# They are computed in this order, so each may use those before it.
+# Each is a function of `Electrons` and of the `Findings` of those before it, which returns more findings.
 PROPERTIES = {
-    'edges': Property('aiida_scdm.properties.edges:band_edges'),
-    'fermi': Property('aiida_scdm.properties.fermi:fermi_properties'),
-    'topology': Property(
+    'edges': Method('aiida_scdm.properties.edges:band_edges'),
+    'fermi': Method('aiida_scdm.properties.fermi:fermi_properties'),
+    'topology': Method(
         'aiida_scdm.properties.topology:topological_indices',
         'Wilson loops: Soluyanov & Vanderbilt, Phys. Rev. B 83, 235401 (2011)',
     ),
-    'hall': Property(
+    'hall': Method(
         'aiida_scdm.properties.hall:anomalous_hall',
         'Anomalous Hall conductivity: Wang, Yates, Souza & Vanderbilt, Phys. Rev. B 74, 195118 (2006)',
-        needs_position=True,
     ),
-    'fermi-surface': Property('aiida_scdm.properties.fermi_surface:fermi_surface'),
+    'fermi-surface': Method('aiida_scdm.properties.fermi_surface:fermi_surface'),
 }
 CHEAP_PROPERTIES = ('edges', 'fermi')  # every run gives these
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from aiida_scdm.errors import InputError
-from aiida_scdm.methods import LOCALIZERS, STARTS
+from aiida_scdm.methods import LOCALIZERS, STARTS, requested_properties
 
 _SIGNED = ('num_excluded', 'mu', 'frozen_min', 'frozen_max', 'frozen_projectability')  # other numbers are positive
 _TYPE_NAMES = {int: 'a whole number', float: 'a finite number', bool: 'true or false', str: 'text'}
@@ -44,6 +44,7 @@ class Settings:
     smallest_hopping: float | None = None  # weaker ones likewise
     validate: bool = False
     plot_functions: bool = False
+    properties: str = 'none'  # beside the cheap ones: a list such as 'topology,hall', or 'all'
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> 'Settings':
@@ -107,6 +108,7 @@ class Settings:
                 raise InputError(f'`{name}` cannot be {value!r}. Give {_describe(name, allowed)}.')
             if name not in _SIGNED and type(value) in (int, float) and value <= 0:
                 raise InputError(f'`{name}` is {value}. Give a positive number.')
+        requested_properties(self.properties)
         self._check_combinations()
 
     def _check_combinations(self) -> None:

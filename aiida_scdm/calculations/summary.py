@@ -1,6 +1,8 @@
 """The calculation function that gathers a run's figures, and judges them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from aiida import orm
@@ -11,7 +13,11 @@ from aiida_scdm.citations import AIIDA_PAPER
 from aiida_scdm.data.bands import bands_data, channel_energies
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.structures import sites_of
+from aiida_scdm.data.tight_binding import models_by_kind
+from aiida_scdm.ht.model import HtModel
 from aiida_scdm.pipeline import summary as library
+from aiida_scdm.pipeline.properties import with_magnet_warning, with_properties
+from aiida_scdm.pipeline.result import Result, StoredBands
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.settings import Settings
 
@@ -26,19 +32,25 @@ def summarize(
     reference: orm.BandsData | None = None,
     **model: Any,
 ) -> Any:
-    """Give the summary, the HT bands and the reference bands.
+    """Give the summary with the cheap properties, the HT bands and the reference bands.
 
-    `model` is empty for HT alone. Else it holds the kept try's `attempt`, `fit`, `gauge`, `errors` and bands.
+    `model` is empty for HT alone. Else it holds the kept try's `attempt`, `fit`, `gauge`, `errors`, bands
+    and `unrefined_model`.
     """
+    sites = sites_of(structure)
+    states = bloch.get_record()
     summary, bands = library.summarize(
-        sites_of(structure),
-        bloch.get_record(),
+        sites,
+        states,
         Settings(**parameters.get_dict()),
         kpoints.get_kpoints(),
         history.get_dict(),
         _kept_model(model),
         None if reference is None else channel_energies(reference),
     )
+    result = Result(sites, summary, StoredBands(kpoints.get_kpoints(), [], bands), models_by_kind(model))
+    result = replace(result, read_ht=partial(HtModel.of, states))
+    summary = with_magnet_warning(with_properties(result)).summary
     summary['citations'].append(AIIDA_PAPER)
     new_bands = {kind: bands_data(kpoints, bands[kind]) for kind in ('ht', 'dft') if kind in bands}
     return {'summary': orm.Dict(summary), **new_bands}

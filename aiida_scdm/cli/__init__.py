@@ -9,7 +9,7 @@ import click
 from aiida_scdm import __version__
 from aiida_scdm.errors import ScdmError
 
-_COMMANDS = ('run', 'wannierize', 'submit', 'status', 'report', 'rerun', 'export', 'setup')
+_COMMANDS = ('run', 'wannierize', 'submit', 'status', 'report', 'rerun', 'properties', 'export', 'setup')
 
 
 class _Commands(click.Group):

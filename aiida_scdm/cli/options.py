@@ -36,6 +36,7 @@ SETTINGS_HELP = {
     'smallest_hopping': 'Drop the weaker hoppings, in eV, and fit the others again.',
     'validate': 'Also compute the bands with pw.x, and measure the errors against them.',
     'plot_functions': 'Write the Wannier functions in real space.',
+    'properties': 'Beside the cheap properties: any of topology, hall and fermi-surface, or all, or none.',
 }
 _SETTINGS = [field.name for field in fields(Settings)]
 _PW_SETTINGS = ('kpoints_distance', 'validate', 'symmetry')
@@ -123,8 +124,9 @@ recipe_options = together(
         'The crystal',
         click.option(
             '--spin',
-            type=click.Choice(['none', 'collinear', 'non-collinear', 'spin-orbit']),
-            help='The default is none, unless the atoms have moments.',
+            type=click.Choice(['auto', 'none', 'collinear', 'non-collinear', 'spin-orbit']),
+            help='The default is none, unless the atoms have moments. With auto, a crystal that may be a magnet is '
+            'tried as one.',
         ),
         click.option(
             '--moments', help="Starting moments in μB: by name ('Fe1=3 Fe2=-3', 'Fe=0,0,3') or by atom ('3 -3 2*0')."
@@ -145,6 +147,9 @@ recipe_options = together(
 )
 selection_options = section(
     'Filters',
+    click.option(
+        '--where', metavar='CONDITION', help="Select by the columns, such as 'gap > 1 and electron_mass < 0.3'."
+    ),
     click.option(
         '--state',
         'states',

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from aiida_scdm.cli.property_rows import property_rows
 from aiida_scdm.formats.text import printable
 
 _REFERENCES = {'dft': 'against pw.x', 'ht': 'estimated with HT'}
@@ -32,6 +33,7 @@ def result_table(summary: Mapping[str, Any], pk: int | None, out: Path | None) -
         rows.append(('Error η₂', f'{values}, {_REFERENCES[summary["eta_reference"]]}'))
     rows += _trust_rows(summary, 'trusted_from', 'Trusted from')
     rows += _trust_rows(summary, 'trusted_up_to', 'Trusted to')
+    rows += property_rows(summary)
     if pk is not None:
         rows.append(('Run', f'PK {pk}, UUID {summary["uuid"]}'))
     rows.append(('Files', str(out or f'`aiida-scdm export {pk} --out FOLDER` writes them')))

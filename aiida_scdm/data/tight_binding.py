@@ -13,6 +13,7 @@ from aiida.common import LinkType
 
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.bloch.frame import in_frame
+from aiida_scdm.data.additions import newest_summary
 from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.data.record import PackedArrayData
 from aiida_scdm.data.structures import sites_of
@@ -129,7 +130,7 @@ def full_summary(summary: Mapping[str, Any], uuid: str, notes: Sequence[str]) ->
 
 def summary_of(run: orm.ProcessNode) -> dict[str, Any]:
     """Return the content of `summary.json` for a finished workchain."""
-    return full_summary(run.outputs.summary.get_dict(), run.uuid, run.base.extras.get(NOTES, []))
+    return full_summary(newest_summary(run).get_dict(), run.uuid, run.base.extras.get(NOTES, []))
 
 
 def stored_bands_of(run: orm.ProcessNode) -> StoredBands:
@@ -138,6 +139,11 @@ def stored_bands_of(run: orm.ProcessNode) -> StoredBands:
     first = next(iter(nodes.values()))
     energies = {kind: channel_energies(bands) for kind, bands in nodes.items()}
     return StoredBands(first.get_kpoints(), first.labels or [], energies)
+
+
+def models_by_kind(nodes: Mapping[str, Any]) -> dict[str, list[WannierModel]]:
+    """Return the models among some nodes that are named like the outputs of a workchain."""
+    return {kind: _read_models(nodes[name]) for name, kind in OUTPUT_KINDS.items() if name in nodes}
 
 
 def result_of(run: orm.ProcessNode) -> Result:
@@ -154,7 +160,7 @@ def result_of(run: orm.ProcessNode) -> Result:
         sites=sites_of(run.outputs.summary.creator.inputs.structure),
         summary=summary_of(run),
         bands=stored_bands_of(run),
-        models={kind: _read_models(outputs[name]) for name, kind in OUTPUT_KINDS.items() if name in outputs},
+        models=models_by_kind(outputs),
         projectability=projectability,
         attachments=attachments,
         read_basis=_basis_reader(run),

@@ -15,7 +15,7 @@ ERROR_FILE = 'error.json'
 RESULT_FOLDER = 'result'
 # Raised when the files that a CalcJob writes and the program that reads them no longer fit each other
 PROTOCOL = 2
-_JOBS = ('bloch', 'localize', 'seedname', 'functions')
+_JOBS = ('bloch', 'localize', 'seedname', 'functions', 'properties')
 
 
 def main() -> None:

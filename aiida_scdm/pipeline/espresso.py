@@ -87,7 +87,14 @@ class SaveFolder:
                 'This is an scf without diago_full_acc, so its empty bands are converged only loosely. The reported '
                 'errors do not include that. Run an nscf.'
             )
-        return {'warnings': warnings, 'pseudos': self.save.pseudo_files, 'cutoffs': self.save.cutoffs}
+        history: dict[str, Any] = {
+            'warnings': warnings,
+            'pseudos': self.save.pseudo_files,
+            'cutoffs': self.save.cutoffs,
+        }
+        if len(self.save.fermi_energy or ()) == 2:
+            history['fixed_moment'] = True
+        return history
 
     def draw_functions(self, states: BlochStates, gauge: Any, centres: Any, spreads: Any) -> Drawings:
         """Return the files that show the functions in real space."""

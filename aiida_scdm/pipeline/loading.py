@@ -30,11 +30,15 @@ _REMEDY = 'Copy the folder again, or write it again with `aiida-scdm export`.'
 
 def load(folder: str | os.PathLike[str]) -> Model:
     """Return the model in a result folder of this or an earlier version."""
-    folder = Path(folder).expanduser()
+    return Model(load_result(Path(folder).expanduser()))
+
+
+def load_result(folder: Path) -> Result:
+    """Return what a result folder holds."""
     if not (folder / SUMMARY).is_file():
         raise InputError(f'{folder} has no {SUMMARY}. Give a folder that `run`, `export` or `Model.write` wrote.')
     try:
-        return Model(_read_result(folder))
+        return _read_result(folder)
     except InputError:
         raise
     except FileNotFoundError as error:

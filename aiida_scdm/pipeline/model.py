@@ -1,7 +1,9 @@
 """`Model`: a result, as the user of the library meets it."""
 
+import copy
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from aiida_scdm.errors import InputError
 from aiida_scdm.ht.model import MISSING as MISSING_HT
 from aiida_scdm.ht.model import HtModel
 from aiida_scdm.large_files import large_files
+from aiida_scdm.methods import requested_properties
 from aiida_scdm.model.wannier import WannierModel
 from aiida_scdm.pipeline.berry import curvature_by_functions, curvature_by_ht
 from aiida_scdm.pipeline.channels import without_single_channel
@@ -111,6 +114,39 @@ class Model:
         if kind not in _CURVATURES:
             raise InputError(f'There is no Berry curvature of the kind {kind!r}. Use {" or ".join(_CURVATURES)}.')
         return without_single_channel(_CURVATURES[kind](self._result, checked_kpoints(kpoints)))
+
+    def properties(self, *names: str) -> dict[str, Any]:
+        """Return the cheap properties, and compute the named ones: 'topology', 'hall', 'fermi-surface' or 'all'.
+
+        They join `summary`, which has their errors under `property_errors`. One that does not apply is None, and
+        `property_notes` says why.
+        """
+        from aiida_scdm.pipeline.cores import count_threads
+        from aiida_scdm.pipeline.properties import electrons_of, with_properties
+
+        if not all(isinstance(name, str) for name in names):
+            raise InputError("Give each property by its name, as in `properties('topology', 'hall')`.")
+        wanted = requested_properties(','.join(names))
+        if wanted or 'properties' not in self.summary:
+            electrons_of(self._result)  # it says why a model can have none
+        self._result = with_properties(self._result, wanted, count_threads())
+        return copy.deepcopy(self.summary['properties'])
+
+    def density_of_states(self, mesh: Any = None, smearing: float | None = None) -> dict[str, RealArray]:
+        """Return the `energies`, the `total` density in states for each eV and cell, and that of each shell.
+
+        By default it is from linear tetrahedra. With `smearing` in eV, each state is exp(−(ΔE / smearing)²), as in
+        postw90.x. `mesh` gives the k-points along each axis.
+        """
+        from aiida_scdm.pipeline.cores import count_threads, serial_blas
+        from aiida_scdm.pipeline.properties import electrons_of
+        from aiida_scdm.pipeline.property_files import density_of_states
+
+        electrons = replace(electrons_of(self._result), threads=count_threads())
+        with serial_blas():
+            dos, shells = density_of_states(electrons, self._result, mesh, smearing)
+        curves = {'total': dos.total, **dict(zip(shells, dos.by_group.swapaxes(0, 1), strict=True))}
+        return {'energies': dos.energies} | {name: without_single_channel(curve) for name, curve in curves.items()}
 
     def write(self, folder: str | os.PathLike[str], include: str | Iterable[str] = ()) -> None:
         """Write a result folder, which `load` reads. Its files appear only when all are written.

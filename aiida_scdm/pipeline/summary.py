@@ -13,6 +13,7 @@ from aiida_scdm.arrays import RealArray
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.bloch.window import Window
 from aiida_scdm.citations import FIT_PAPER, QUANTUM_ESPRESSO_PAPER, TRANSFORM_PAPER, method_citations
+from aiida_scdm.crystal.symmetry import format_operation
 from aiida_scdm.gauge.composition import describe_function, dominant_orbital, orbital_shares
 from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.gauge.record import GaugeRecord
@@ -126,6 +127,8 @@ def _describe_run(sites: Sites, states: BlochStates, settings: Settings) -> dict
         'route': settings.route,
         'num_bands': states.num_bands,
         'num_excluded': states.num_excluded,
+        'num_electrons': states.num_electrons or None,
+        'symmetry_operations': [format_operation(operation) for operation in states.operations],
         'level': states.level,
         'num_filled': [Filling.of(energies, states.level).num_filled for energies in states.computed_energies],
         'method': 'ht',

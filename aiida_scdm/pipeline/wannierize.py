@@ -14,11 +14,13 @@ from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.gauge.variational import Progress
 from aiida_scdm.ht.referee import NUM_PROBES
 from aiida_scdm.kspace.path import band_path
-from aiida_scdm.pipeline.cores import serial_blas
+from aiida_scdm.methods import requested_properties
+from aiida_scdm.pipeline.cores import count_threads, serial_blas
 from aiida_scdm.pipeline.interpolation import Interpolation, interpolate
 from aiida_scdm.pipeline.localizers import localize
 from aiida_scdm.pipeline.model import Model
 from aiida_scdm.pipeline.operators import Basis
+from aiida_scdm.pipeline.properties import with_magnet_warning, with_properties
 from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
 from aiida_scdm.pipeline.seedname.build import build_seedname
 from aiida_scdm.pipeline.seedname.reading import SeednameStates
@@ -87,7 +89,8 @@ def build_model(states: BlochStates, settings: Settings, progress: Progress | No
         attachments=drawings.files,
         read_basis=lambda: Basis(states, kept.model.functions, kept.model.attempt),
     )
-    return Model(result)
+    result = with_properties(result, requested_properties(settings.properties), count_threads())
+    return Model(with_magnet_warning(result))
 
 
 def _refuse_idle_settings(states: BlochStates, settings: Settings) -> None:

@@ -19,7 +19,7 @@ from aiida_scdm.properties.fermi_surface import Sheet
 _PANEL = 3.2  # inches
 _MOST_COLUMNS = 4
 _IMAGES = np.array(list(itertools.product(range(-2, 3), repeat=3)))
-_EYE = np.array([0.82, 0.42, 0.39])  # off every axis of a cubic or hexagonal zone
+_EYE = np.array([0.90, 0.36, 0.22])  # off every axis of a cubic or hexagonal zone
 _LIGHT = np.array([-0.35, 0.45, 0.82])  # in the frame of the picture
 _AMBIENT = 0.35
 
@@ -110,4 +110,4 @@ def _paint(panel: Any, triangles: RealArray, colour: str) -> None:
     normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
     cosines = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1).clip(1e-30)
     colours = np.outer(_AMBIENT + (1 - _AMBIENT) * cosines, to_rgb(colour)).clip(0, 1)
-    panel.add_collection(PolyCollection(triangles[..., :2], facecolors=colours, edgecolors='face', linewidths=0.2))
+    panel.add_collection(PolyCollection(triangles[..., :2], facecolors=colours, linewidths=0, antialiased=False))

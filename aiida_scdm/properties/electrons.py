@@ -82,7 +82,8 @@ class Electrons:
     referee: Referee | None = None
     centres: RealArray | None = None  # (channel, function, 3), Cartesian
     hamiltonians: Sequence[Operator] | None = None  # for the states, where one is more exact than the models' own
-    positions: Sequence[Operator] | None = None  # the position operator of each channel
+    # The position operator of each channel, or none. It takes a moment to build, and few properties need it.
+    read_positions: Callable[[], Sequence[Operator]] = list
     threads: int = 1
 
     @property

@@ -35,6 +35,8 @@ class Valley:
 def dispersive_axes(electrons: Electrons) -> RealArray:
     """Return orthogonal steps of 1/Å that span the directions in which the bands disperse, as fractional rows."""
     cartesian, _ = np.linalg.qr(electrons.cell[electrons.periodic].T)
+    if electrons.periodic.all():  # the user's axes are likely those of the crystal, where masses are extreme
+        cartesian = np.eye(3)
     return cartesian.T @ electrons.cell.T / (2 * np.pi) * electrons.periodic
 
 

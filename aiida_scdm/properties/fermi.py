@@ -3,6 +3,8 @@
 The Drude plasma frequencies are the roots of the eigenvalues of (ħω)² = e² / (ε₀ V) Σ_n ∫ δ(E − E_F) ∇E ⊗ ∇E.
 """
 
+from typing import Any
+
 import numpy as np
 
 from aiida_scdm.arrays import Mesh, RealArray
@@ -31,21 +33,23 @@ def fermi_properties(electrons: Electrons, known: Findings) -> Findings:
     energies = np.concatenate(list(bands.energies), axis=1)
     energies = energies[bands.sources]
     fine = fill_bands(energies, electrons.cell, electrons.num_occupied)
-    coarse = fill_bands(energies[::2, ::2, ::2], electrons.cell, electrons.num_occupied)
+    # Every other point, from Γ and from its neighbour. One such mesh alone could agree with the fine one by luck.
+    halves = [np.roll(energies, shift, axis=(0, 1, 2))[::2, ::2, ::2] for shift in (0, 1)]
+    coarse = [fill_bands(half, electrons.cell, electrons.num_occupied) for half in halves]
     if not electrons.complete_from < fine.energy < electrons.complete_up_to:
         findings.notes['fermi_energy'] = 'The model lacks bands at the Fermi energy.'
         return findings
 
     # Linear tetrahedra err with the square of the step, so a third of the last change is still to come. The error
     # takes more of it, for the kinks where bands cross.
-    change = fine.energy - coarse.energy
-    numbers = {'fermi_energy': (fine.energy + change / 3, abs(change) / 2)}
+    changes = np.array([fine.energy - sea.energy for sea in coarse])
+    numbers: dict[str, Any] = {'fermi_energy': (fine.energy + changes.mean() / 3, np.abs(changes).max() / 2)}
     if known.values['character'] == 'semimetal' and known.values['direct_gap'] == 0:
         numbers['fermi_energy'] = _between_edges(numbers['fermi_energy'], known)
     for key, of_sea in _INTEGRALS.items():
         value = of_sea(electrons, fine)
         if value is not None:
-            numbers[key] = (value, np.abs(value - of_sea(electrons, coarse)))
+            numbers[key] = (value, np.max([np.abs(value - of_sea(electrons, sea)) for sea in coarse], axis=0))
 
     for key, (value, error) in numbers.items():
         findings.add(key, value, None)

@@ -63,7 +63,7 @@ def anomalous_hall(electrons: Electrons, known: Findings) -> Findings:
         error = drift + np.abs(above - below) / 2 + _position_error(electrons, value, levels[:1])
     findings.add(_KEY, value, error)
     findings.notes[_KEY] = f'It is from {"×".join(map(str, mesh))} k-points, with more around the peaks.'
-    if not electrons.positions:
+    if not electrons.read_positions():
         findings.notes[_KEY] += ' The result has no position operator, so the centres stand for it.'
     return findings
 
@@ -127,8 +127,8 @@ class _Curvature:
 
 
 def _position(electrons: Electrons, channel: int) -> Operator:
-    if electrons.positions:
-        return electrons.positions[channel]
+    if electrons.read_positions():
+        return electrons.read_positions()[channel]
     centres = np.zeros((electrons.num_wann, 3))
     if electrons.centres is not None:
         centres = electrons.centres[channel]
@@ -154,10 +154,10 @@ def _fermi_levels(known: Findings) -> list[float] | None:
 
 
 def _position_error(electrons: Electrons, value: RealArray, levels: Sequence[float]) -> RealArray:
-    if not electrons.positions:
+    if not electrons.read_positions():
         return _DOUBT_WITHOUT_POSITIONS * np.abs(value)
     # What the position operator adds is smooth in k, and the peaks cancel in the difference.
     mesh = scaled_mesh(electrons.mesh, _MESH_SCALES[0])
     whole = hall_conductivity(electrons, mesh, levels)
-    of_centres = hall_conductivity(replace(electrons, positions=None), mesh, levels)
+    of_centres = hall_conductivity(replace(electrons, read_positions=list), mesh, levels)
     return _DOUBTFUL_SHARE * np.abs(whole - of_centres)[0]

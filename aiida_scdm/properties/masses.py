@@ -18,6 +18,9 @@ _TRIAL_RADIUS = 0.02  # 1/Å
 _RADII = (0.003, 0.05)  # 1/Å, the smallest and the largest
 _WIDER = 1.5  # the ratio of two radii that are compared
 _WARPING = 0.05  # the misfit of a tensor, relative to the mean curvature, from which an edge is warped
+_NUM_DIRECTIONS = 60  # for a warped edge
+_GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
+_SAME_KPOINT = 1e-3  # fractional
 _FLATTEST = 1e-3  # eV Å²; a mass of several thousands means a flat band
 
 
@@ -76,8 +79,32 @@ def fit_curvature(electrons: Electrons, kpoint: RealArray, height: Height, degen
     tensor = fit_quadratic_form(directions, along)
     fitted = np.einsum('di,ij,dj->d', directions, tensor, directions)
     warped = bool(np.abs(along - fitted).max() > _WARPING * abs(along.mean()))
-    principal, vectors = np.linalg.eigh(tensor)
+    if warped:  # so few directions would bias the tensor
+        directions = np.concatenate([directions, _even_directions(len(axes))])
+        along = replace(stencil, steps=directions @ axes).curvatures(electrons, height)
+        tensor = fit_quadratic_form(directions[len(fitted) :], along[len(fitted) :])
+    principal, vectors = np.linalg.eigh(_symmetrized(tensor, electrons, kpoint))
     return Curvature(principal, replace(stencil, steps=vectors.T @ axes), np.array([along.max(), along.min()]), warped)
+
+
+def _even_directions(dimension: int) -> RealArray:
+    """Return unit vectors that cover half a circle, or half a sphere in a spiral."""
+    steps = (np.arange(_NUM_DIRECTIONS) + 0.5) / _NUM_DIRECTIONS
+    if dimension == 2:
+        return np.column_stack([np.cos(np.pi * steps), np.sin(np.pi * steps)])
+    angles = _GOLDEN_ANGLE * np.arange(_NUM_DIRECTIONS)
+    radii = np.sqrt(1 - steps**2)
+    return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), steps])
+
+
+def _symmetrized(tensor: RealArray, electrons: Electrons, kpoint: RealArray) -> RealArray:
+    """Return the mean of a tensor, given in the `dispersive_axes`, over the operations that keep a k-point."""
+    matrices = electrons.group.reciprocal
+    moves = kpoint @ matrices - kpoint
+    little_group = matrices[np.abs(moves - np.rint(moves)).max(axis=1) < _SAME_KPOINT]
+    axes = dispersive_axes(electrons)
+    turns = axes @ little_group @ np.linalg.pinv(axes)
+    return (turns @ tensor @ turns.swapaxes(1, 2)).mean(axis=0)
 
 
 def effective_masses(electrons: Electrons, fit: Curvature, height: Height) -> Masses | None:
@@ -94,6 +121,7 @@ def effective_masses(electrons: Electrons, fit: Curvature, height: Height) -> Ma
         uncertainty += np.abs(correction)
     if fit.warped:  # its principal axes mean little
         correction = correction.mean(keepdims=True)
+        uncertainty[:] = uncertainty.max()
     curvatures = fit.principal + correction
     extremes = fit.extremes + correction.mean()
     if min(curvatures.min(), extremes.min()) < _FLATTEST:

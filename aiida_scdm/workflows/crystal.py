@@ -24,7 +24,7 @@ OUTLINE = 'scdm_outline'
 OUTLINE_VERSION = 2
 _STATES_INPUTS = (
     *('structure', 'parameters', 'mesh', 'spacings', 'bands_kpoints', 'parent_folder', 'eigenvalues'),
-    *('scf', 'nscf', 'bloch', 'stored'),
+    *('scf', 'nscf', 'bloch', 'stored', 'optional_spin'),
 )
 
 
@@ -131,12 +131,13 @@ class CrystalWorkChain(CrystalBuilders, InputsEncodedOnce, WorkChain):
             try:
                 with on_one_computer[0].get_transport() as transport:
                     for job in on_one_computer:
-                        _clean_folder(job, transport)
+                        clean_folder(job, transport)
             except OSError as error:
                 self.report(f'Some folders were not cleaned: {error}')
 
 
-def _clean_folder(job: orm.CalcJobNode, transport: Any) -> None:
+def clean_folder(job: orm.CalcJobNode, transport: Any) -> None:
+    """Remove the working folder of a finished job."""
     folder = outputs_of(job).get('remote_folder')
     if folder is None:
         return

@@ -12,6 +12,7 @@ from aiida_scdm.workflows.overrides import update
 from aiida_scdm.workflows.roles import JOB_ROLES
 
 _DAY = 86_400  # seconds
+_THREADED_JOBS = ('bloch', 'properties')
 _PARALLEL_JOBS = ('projwfc', 'pw2wannier90')
 
 
@@ -39,10 +40,11 @@ def set_jobs(builder: Any, jobs: Iterable[str], codes: Mapping[str, Any], option
         if job in builder:
             code = load_role(codes, JOB_ROLES[job])
             builder[job] = {'code': code}
-            update(builder[job].metadata.options, _options_of(job, code, options), 'options.')
+            update(builder[job].metadata.options, options_of(job, code, options), 'options.')
 
 
-def _options_of(job: str, code: Any, pw: Mapping[str, Any]) -> dict[str, Any]:
+def options_of(job: str, code: Any, pw: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options of a job, from those of pw.x."""
     options = copy.deepcopy(dict(pw))
     if job not in _PARALLEL_JOBS:
         options['withmpi'] = False
@@ -57,8 +59,8 @@ def _options_of(job: str, code: Any, pw: Mapping[str, Any]) -> dict[str, Any]:
     cores = 1
     if job == 'wannier90' and code.with_mpi:
         cores = on_one_node
-    # This job makes a thread of each core. A launcher would start as many copies, and SGE or LSF may scatter them.
-    if job == 'bloch' and not code.with_mpi and resources.counts_machines(computer):
+    # These make a thread of each core. A launcher would start as many copies, and SGE or LSF may scatter them.
+    if job in _THREADED_JOBS and not code.with_mpi and resources.counts_machines(computer):
         cores = on_one_node
     options['resources'] = resources.node_resources(computer, cores, given.get('parallel_env'))
     return options

@@ -98,7 +98,7 @@ class ModelWorkChain(TriesWorkChain):
             self.ctx.warnings += node.outputs.warnings.get_list()
         elif step.startswith('wannier90'):
             self.ctx.wannier90_jobs.append(node)
-        else:
+        elif step != 'properties':  # `results` takes that
             self.ctx.gauge = node.outputs.gauge
 
     def folder_of(self, bloch: orm.Data) -> orm.RemoteData | None:

@@ -22,7 +22,7 @@ from aiida_scdm.workflows.pw_inputs import ran_hybrid
 from aiida_scdm.workflows.roles import JOB_ROLES, needed_jobs
 
 # These options of pw.x suit every program.
-_PORTABLE_OPTIONS = (
+PORTABLE_OPTIONS = (
     'resources',
     'withmpi',
     'max_wallclock_seconds',
@@ -118,7 +118,7 @@ def _change_codes(
     codes = {JOB_ROLES[job]: code for job, code in old_codes.items() if code is not None}
     codes |= {'pw': pw.code, **given}
     pw.code = load_role(codes, 'pw')
-    common = {name: value for name, value in pw.metadata.options.items() if name in _PORTABLE_OPTIONS}
+    common = {name: value for name, value in pw.metadata.options.items() if name in PORTABLE_OPTIONS}
     if options:
         time_limit = {name: value for name, value in common.items() if name == 'max_wallclock_seconds'}
         common = pw_options(pw.code, time_limit | dict(options))

@@ -1,5 +1,6 @@
 """Which jobs and which codes some settings need."""
 
+from aiida_scdm.methods import requested_properties
 from aiida_scdm.settings import Settings
 
 # For each namespace of a job, the role of its code
@@ -7,6 +8,7 @@ JOB_ROLES = {
     'bloch': 'job',
     'localize': 'job',
     'functions': 'job',
+    'properties': 'job',
     'projwfc': 'projwfc',
     'pw2wannier90': 'pw2wannier90',
     'wannier90': 'wannier90',
@@ -15,11 +17,13 @@ JOB_ROLES = {
 
 def needed_jobs(settings: Settings) -> list[str]:
     """Return the namespaces of the jobs that run after pw.x."""
-    if settings.route == 'standard':
-        return ['projwfc', 'pw2wannier90', 'wannier90']
     jobs = ['bloch', 'localize']
     if settings.localizer == 'wannier90':
         jobs = ['bloch', 'wannier90']
+    if settings.route == 'standard':
+        jobs = ['projwfc', 'pw2wannier90', 'wannier90']
+    if requested_properties(settings.properties):
+        jobs.append('properties')
     if settings.plot_functions:
         jobs.append('functions')
     return jobs

@@ -17,6 +17,7 @@ from aiida_scdm.data.structures import cell_and_positions
 from aiida_scdm.workflows import parallel, ports, wannier90
 from aiida_scdm.workflows.graph import inputs_of, outputs_of, pw_job
 from aiida_scdm.workflows.recovery import changeable
+from aiida_scdm.workflows.roles import needed_jobs
 from aiida_scdm.workflows.steps import Outcome, call, exit_code_of
 from aiida_scdm.workflows.tries import TriesWorkChain
 
@@ -35,7 +36,7 @@ def _check_inputs(inputs: Mapping[str, Any], namespace: Any) -> str | None:
         return '`parent_folder` must be the folder of a PwCalculation on the full mesh, with its files.'
     if settings.validate and 'reference' not in inputs:
         return '`validate` needs `reference`, which scdm.states gives with that setting.'
-    return ports.check_codes(inputs, _JOBS)
+    return ports.check_codes(inputs, needed_jobs(settings))
 
 
 class StandardWorkChain(TriesWorkChain):

@@ -13,7 +13,7 @@ from aiida_scdm.calculations.meshes import move_ht_bands, plan_meshes
 from aiida_scdm.calculations.planning import list_kpoints, plan, plan_functions
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.selection.meshes import checkable, covers, has_improved
-from aiida_scdm.workflows import meshes, ports, pw_inputs
+from aiida_scdm.workflows import meshes, optional_spin, ports, pw_inputs
 from aiida_scdm.workflows.builders import CrystalBuilders
 from aiida_scdm.workflows.graph import add_warning, final_structure, outputs_of, pw_job, scf_job
 from aiida_scdm.workflows.pw import PwRestartWorkChain
@@ -56,6 +56,7 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         optional(spec, 'parent_folder', orm.RemoteData, 'The folder of a finished scf of this crystal, to start from.')
         optional(spec, 'eigenvalues', orm.BandsData, "Corrected eigenvalues on the mesh, in place of pw.x's.")
         optional(spec, 'min_bands', orm.Int, 'The fewest bands to compute, unless `num_bands` is set.')
+        optional(spec, 'optional_spin', orm.Bool, 'Go on without spin if the moments of a collinear scf vanish.')
         optional(spec, 'ht_only', orm.Bool, 'Store only the HT bands, and nothing for Wannier functions.')
         spec.expose_inputs(
             PwRestartWorkChain,
@@ -276,7 +277,19 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
             job = pw_job(ctx.scf_folder)
             job.base.extras.set(meshes.SCF_STAGE, ctx.scf_stage)
             self._go_on_from(job)
+        if self.inputs.get('optional_spin') and ctx.scf_folder is not None and 'eigenvalues' not in self.inputs:
+            self._judge_moments(outputs['output_parameters'])
         return None
+
+    def _judge_moments(self, results: orm.Dict) -> None:
+        """Run the last scf again without spin if its moments have vanished. All later steps then cost half."""
+        ctx = self.ctx
+        if optional_spin.have_vanished(results):
+            self.report('The moments have vanished, so the scf runs again without spin.')
+            ctx.scf_parameters = orm.Dict(optional_spin.without_spin(ctx.scf_parameters.get_dict()))
+            ctx.update(scf_folder=None, nscf_folder=None)
+        elif 'nspin' not in ctx.scf_parameters['SYSTEM']:
+            optional_spin.note_lost_moments(results.creator)
 
     def _go_on_from(self, scf: orm.CalcJobNode) -> None:
         """Let the scf go on with a finer mesh if its bands need that, as those of a metal do."""

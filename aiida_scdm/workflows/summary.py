@@ -11,6 +11,7 @@ from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.pipeline.summary import missed_tolerances
 from aiida_scdm.workflows.graph import inputs_of, pw_job, scf_job, warnings_of
 from aiida_scdm.workflows.meshes import mesh_of_job
+from aiida_scdm.workflows.optional_spin import has_lost_moments
 from aiida_scdm.workflows.steps import call
 
 TOLERANCE_EXCEEDED = 401
@@ -36,17 +37,32 @@ def pw_history(folder: orm.RemoteData | None, reference: orm.BandsData | None) -
         system = inputs['parameters']['SYSTEM']
         history['pseudos'] = {kind: node.filename for kind, node in inputs['pseudos'].items()}
         history['cutoffs'] = {name: system.get(name) for name in ('ecutwfc', 'ecutrho')}
-        history['scf_mesh'] = mesh_of_job(scf_job(job))
+        scf = scf_job(job)
+        history['scf_mesh'] = mesh_of_job(scf)
+        if 'tot_magnetization' in system:
+            history['fixed_moment'] = True
+        if has_lost_moments(scf):
+            history['moments_vanished'] = True
     return history
 
 
 def conclude(workchain: WorkChain, history: dict[str, Any], **inputs: Any) -> ExitCode | None:
     """Run `summarize` on these inputs, attach its outputs, and return the exit code of a flagged result."""
+    return attach(workchain, run_summarize(workchain, history, **inputs))
+
+
+def run_summarize(workchain: WorkChain, history: dict[str, Any], **inputs: Any) -> dict[str, Any]:
+    """Run `summarize` on these inputs, and return the outputs that the workchain has from it."""
     parameters = workchain.inputs.parameters
     outputs, _ = call(summarize, 'summarize', parameters=parameters, history=orm.Dict(history), **inputs)
-    summary = outputs.pop('summary')
-    workchain.out_many({'summary': summary, 'bloch': inputs['bloch']})
-    workchain.out_many({f'bands.{kind}': bands for kind, bands in outputs.items()})
+    return {'summary': outputs.pop('summary'), 'bloch': inputs['bloch'], 'bands': outputs}
+
+
+def attach(workchain: WorkChain, outputs: dict[str, Any]) -> ExitCode | None:
+    """Attach the outputs, with `bands` as a dictionary, and return the exit code of a flagged result."""
+    workchain.out_many({name: node for name, node in outputs.items() if name != 'bands'})
+    workchain.out_many({f'bands.{kind}': bands for kind, bands in outputs['bands'].items()})
+    summary = outputs['summary']
     if summary['flagged']:
         return workchain.exit_codes.WARNING_TOLERANCE_EXCEEDED.format(message=missed_tolerances(summary.get_dict()))
     return None

@@ -9,16 +9,18 @@ from aiida.engine.processes.workchains.workchain import WorkChainSpec
 
 from aiida_scdm.calculations.failures import TOO_FEW_BANDS
 from aiida_scdm.calculations.interpolate import interpolate
+from aiida_scdm.calculations.properties import RUN_OUTPUTS, PropertiesCalculation
 from aiida_scdm.calculations.starts import fit_window
 from aiida_scdm.data.gauge import GaugeData
 from aiida_scdm.data.tight_binding import TightBindingData
+from aiida_scdm.methods import requested_properties
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.selection.meshes import least_excess, model_needs_finer_mesh
 from aiida_scdm.selection.tries import Try, describe_tries, kept_try, needs_more_bands, next_attempt
 from aiida_scdm.workflows import ports
 from aiida_scdm.workflows.graph import calls_below, inputs_of, last_call, outputs_of
 from aiida_scdm.workflows.steps import Outcome, StepsWorkChain, call, exit_code_of
-from aiida_scdm.workflows.summary import conclude, define_summary, pw_history
+from aiida_scdm.workflows.summary import attach, define_summary, pw_history, run_summarize
 
 # What `may_ask_for` can name
 MORE_BANDS = 'bands'
@@ -67,6 +69,7 @@ class TriesWorkChain(StepsWorkChain):
         optional(spec, 'may_ask_for', list, description, is_metadata=True)
         description = 'The UUID of the last process of each try on earlier states, to go on from.'
         optional(spec, 'earlier_tries', list, description, is_metadata=True)
+        ports.expose_job(spec, PropertiesCalculation, 'properties')
         ports.define_handler_overrides(spec, cls)
 
         define_summary(spec)
@@ -166,13 +169,25 @@ class TriesWorkChain(StepsWorkChain):
         self.ctx.kept = self.ctx.tries[index]
         return None
 
-    def results(self) -> ExitCode | None:
-        """Attach the kept try, with its summary."""
+    def results(self) -> Outcome:
+        """Summarize the kept try, have a job add the properties that were asked for, and attach it all."""
+        ctx = self.ctx
+        if 'outputs' in ctx:  # that job has just finished
+            return attach(self, ctx.outputs | {'summary': ctx.children[-1].outputs.summary})
+        outputs = self._summarize()
+        if not requested_properties(self.settings.properties):
+            return attach(self, outputs)
+        ctx.outputs = outputs
+        inputs = dict(self.exposed_inputs(PropertiesCalculation, 'properties', agglomerate=False))
+        inputs |= {name: outputs[name] for name in RUN_OUTPUTS}
+        inputs |= {'names': orm.Str(self.settings.properties), 'structure': ctx.structure}
+        return self.launch('properties', PropertiesCalculation, inputs)
+
+    def _summarize(self) -> dict[str, Any]:
+        """Return the outputs of the workchain, from the kept try and its summary."""
         ctx = self.ctx
         kept = inputs_of(ctx.kept) | outputs_of(ctx.kept)
         kept |= outputs_of(kept['attempt'].creator)
-        self.out_many({name: kept[name] for name in ('model', 'unrefined_model', 'gauge', 'projectability')})
-        self.out_many({f'bands.{kind}': kept[kind] for kind in ('wannier', 'tight_binding')})
 
         reference = self.inputs.get('reference')
         history = pw_history(self.folder_of(kept['bloch']), reference)
@@ -180,7 +195,9 @@ class TriesWorkChain(StepsWorkChain):
         history['tries'] = describe_tries([_read_try(node) for node in ctx.tries])
         names = ('bloch', 'kpoints', 'attempt', 'fit', 'gauge', 'errors', 'wannier', 'tight_binding', 'unrefined_model')
         inputs = {name: kept[name] for name in names} | self._start_figures()
-        return conclude(self, history, structure=ctx.structure, reference=reference, **inputs)
+        outputs = run_summarize(self, history, structure=ctx.structure, reference=reference, **inputs)
+        outputs['bands'] |= {kind: kept[kind] for kind in ('wannier', 'tight_binding')}
+        return outputs | {name: kept[name] for name in ('model', 'unrefined_model', 'gauge', 'projectability')}
 
     def _start_figures(self) -> dict[str, Any]:
         """Return what the start of the kept try has to say in the summary."""

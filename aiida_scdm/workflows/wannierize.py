@@ -30,7 +30,7 @@ class WannierizeWorkChain(CrystalWorkChain):
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
         super().define(spec)
-        spec.expose_inputs(ModelWorkChain, include=('parameters', 'localize', 'wannier90', 'functions'))
+        spec.expose_inputs(ModelWorkChain, include=('parameters', 'localize', 'wannier90', 'functions', 'properties'))
         spec.expose_inputs(StandardWorkChain, include=('projwfc', 'pw2wannier90', 'wannier90'))
         ports.define_handler_overrides(spec, StatesWorkChain, PwRestartWorkChain, ModelWorkChain, StandardWorkChain)
         spec.inputs.validator = ports.check_crystal

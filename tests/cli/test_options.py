@@ -39,6 +39,7 @@ CASES = {
     'account': ('', '--account ours'),
     'parallel_env': ('', '--parallel-env smp'),
     'walltime': ('', '--walltime 2'),
+    'properties': ('', '--properties topology'),
     'window': ('', '--window erfc'),
     'opf_lambda': ('--method opf', '--opf-lambda 0.5'),
 }

@@ -1,0 +1,68 @@
+"""The job that computes the properties which take more than a moment."""
+
+from typing import Any
+
+import numpy as np
+from aiida import orm
+from aiida.common import CalcInfo
+from aiida.common.folders import Folder
+from aiida.engine import CalcJobProcessSpec
+
+from aiida_scdm.calculations.job import ScdmJob
+from aiida_scdm.data.bands import channel_energies
+from aiida_scdm.data.bloch import BlochData
+from aiida_scdm.data.gauge import GaugeData
+from aiida_scdm.data.structures import sites_of
+from aiida_scdm.data.tight_binding import TightBindingData, models_by_kind
+from aiida_scdm.errors import InputError
+from aiida_scdm.jobs.properties import BANDS_PREFIX, BLOCH_FOLDER, GAUGE_FOLDER
+from aiida_scdm.methods import requested_properties
+from aiida_scdm.pipeline.model_file import MODEL_FILE, pack_result
+from aiida_scdm.pipeline.result import Result
+
+# The outputs of a finished run that the job takes, under the same names
+RUN_OUTPUTS = ('summary', 'model', 'unrefined_model', 'bloch', 'gauge', 'bands')
+
+
+def _check_names(names: orm.Str, _: Any) -> str | None:
+    try:
+        requested_properties(names.value)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+class PropertiesCalculation(ScdmJob):
+    """Add topological indices, the Hall conductivity or the Fermi surface to the summary of a run."""
+
+    job_name = 'properties'
+
+    @classmethod
+    def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        super().define(spec)
+        spec.input('names', valid_type=orm.Str, validator=_check_names, help='The properties, as in `topology,hall`.')
+        spec.input('structure', valid_type=orm.StructureData, help='The crystal of the run.')
+        spec.input('summary', valid_type=orm.Dict, help='The summary of the run.')
+        spec.input('earlier', valid_type=orm.Dict, required=False, help='What an earlier such job made of `summary`.')
+        spec.input('model', valid_type=TightBindingData, help='The refined H(R).')
+        spec.input('unrefined_model', valid_type=TightBindingData, help='H(R) and f(H)(R) of the functions.')
+        spec.input('bloch', valid_type=BlochData, help='For HT and the position operator.')
+        spec.input('gauge', valid_type=GaugeData, help='For the position operator.')
+        description = 'The bands of the run by kind, which show the lowest band that the model lacks.'
+        spec.input_namespace('bands', valid_type=orm.BandsData, dynamic=True, required=False, help=description)
+        spec.output('summary', valid_type=orm.Dict, help='The summary, with the new properties.')
+
+    def prepare_for_submission(self, folder: Folder) -> CalcInfo:
+        """Write the job's file and the models, and copy the states and the gauge."""
+        inputs = self.inputs
+        summary = inputs.get('earlier', inputs.summary).get_dict()
+        arrays = pack_result(Result(sites_of(inputs.structure), summary, models=models_by_kind(inputs)))
+        for kind, bands in inputs.get('bands', {}).items():
+            arrays[BANDS_PREFIX + kind] = channel_energies(bands)
+        with folder.open(MODEL_FILE, 'wb') as file:
+            np.savez(file, **arrays)
+        names = requested_properties(inputs.names.value)
+        info = self.describe(folder, summary=summary, names=names, threads=self.threads)
+        info.local_copy_list = [(inputs.bloch.uuid, '.', BLOCH_FOLDER), (inputs.gauge.uuid, '.', GAUGE_FOLDER)]
+        info.provenance_exclude_list = [MODEL_FILE]  # the inputs hold all of it
+        return info

@@ -1,0 +1,125 @@
+"""`aiida-scdm properties`: add properties to a run, a result folder or a campaign."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from aiida_scdm.cli.options import profile_option, selection_options
+from aiida_scdm.cli.sections import SectionedCommand
+from aiida_scdm.cli.startup import quick_start
+from aiida_scdm.cli.words import counted
+from aiida_scdm.errors import InputError, ScdmError
+from aiida_scdm.methods import requested_properties
+
+if TYPE_CHECKING:
+    from aiida_scdm.campaign.records import Record
+
+_NO_FUNCTIONS = 'Properties need a finished run with Wannier functions. `aiida-scdm status` shows what has finished.'
+
+
+@click.command(cls=SectionedCommand, short_help='Add properties to results, with no pw.x.')
+@click.argument('name')
+@click.option(
+    '--properties',
+    'names',
+    default='all',
+    metavar='LIST',
+    help='Any of topology, hall and fermi-surface, or all (the default), or none for the cheap ones alone.',
+)
+@click.option('--cores', type=click.IntRange(min=1), metavar='N', help='The cores of each job.')
+@selection_options
+@profile_option
+def properties(name: str, names: str, cores: int | None, profile: str | None, **filters: Any) -> None:
+    """Compute more properties of results that exist. What a result already has is not computed again.
+
+    NAME is a campaign, or the PK, UUID or result folder of a run. A folder gets the new numbers and pictures too.
+    """
+    requested_properties(names)
+    with quick_start():
+        from aiida import orm
+
+        from aiida_scdm.campaign.groups import load_target
+        from aiida_scdm.campaign.selection import Selection
+        from aiida_scdm.formats.folder import check_writable, read_summary
+        from aiida_scdm.launch.profile import load_profile
+
+    selection = Selection(**filters)
+    folder = Path(name)
+    is_folder = bool(read_summary(folder))
+    try:
+        load_profile(profile, create=False)
+        target = load_target(name)
+    except InputError:
+        if not is_folder or profile:
+            raise
+        if selection != Selection():
+            raise InputError(
+                'Filters select among the runs of an AiiDA profile. Leave them out for a folder.'
+            ) from None
+        _add_to_folder(folder, names, cores)
+        return
+
+    is_campaign = isinstance(target, orm.Group)
+    if is_folder and not is_campaign:
+        check_writable(folder)
+    records = [record for record in selection.apply(target) if record.summary.get('num_wann')]
+    if not records:
+        raise InputError(_NO_FUNCTIONS)
+    _run_jobs(records, names, cores)
+    if not is_campaign:
+        _show_run(target, folder, is_folder)
+
+
+def _run_jobs(records: list['Record'], names: str, cores: int | None) -> None:
+    from tqdm import tqdm
+
+    from aiida_scdm.campaign.additions import Additions, lacking
+    from aiida_scdm.formats.text import printable
+
+    todo = lacking(records, names)
+    failures = []
+    with tqdm(total=len(todo), unit=' crystals', leave=False, disable=None) as bar:
+
+        def on_end(record: 'Record', cause: str | None) -> None:
+            bar.update()
+            if cause:
+                failures.append(printable(f'{record.name}: {cause}'))
+
+        Additions(names, cores, on_end).run(todo)
+    added = counted(len(todo) - len(failures), 'result')
+    click.echo(f'Added properties to {added}. {len(records) - len(todo)} had them already.')
+    if failures:
+        raise ScdmError('\n'.join([f'{counted(len(failures), "job")} failed.', *failures]))
+
+
+def _show_run(run: Any, folder: Path, is_folder: bool) -> None:
+    from aiida_scdm.cli.property_rows import property_rows
+    from aiida_scdm.cli.tables import table
+    from aiida_scdm.data.tight_binding import result_of
+    from aiida_scdm.pipeline.property_files import update_folder
+
+    result = result_of(run)
+    files = f'`aiida-scdm export {run.pk} --out FOLDER` writes them'
+    if is_folder:
+        update_folder(folder, result)
+        files = str(folder)
+    click.echo(table([*property_rows(result.summary), ('Files', files)], '<<'))
+
+
+def _add_to_folder(folder: Path, names: str, cores: int | None) -> None:
+    from aiida_scdm.cli.property_rows import property_rows
+    from aiida_scdm.cli.tables import table
+    from aiida_scdm.formats.folder import check_writable
+    from aiida_scdm.pipeline.cores import count_threads
+    from aiida_scdm.pipeline.loading import load_result
+    from aiida_scdm.pipeline.properties import electrons_of, with_properties
+    from aiida_scdm.pipeline.property_files import update_folder
+
+    check_writable(folder)
+    result = load_result(folder)
+    electrons_of(result)  # it says why a result can have no properties
+    click.echo("No AiiDA profile here holds this folder's run, so the new properties go only into the folder.")
+    result = with_properties(result, requested_properties(names), cores or count_threads())
+    update_folder(folder, result)
+    click.echo(table([*property_rows(result.summary), ('Files', str(folder))], '<<'))

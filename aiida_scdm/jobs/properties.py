@@ -1,0 +1,45 @@
+"""Add properties to the summary of a stored model."""
+
+import json
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from aiida_scdm.bloch.frame import in_frame
+from aiida_scdm.bloch.states import BlochStates
+from aiida_scdm.gauge.record import GaugeRecord
+from aiida_scdm.jobs import INPUT_FILE, RESULT_FOLDER
+from aiida_scdm.pipeline.model_file import MODEL_FILE, unpack_result
+from aiida_scdm.pipeline.operators import Basis
+from aiida_scdm.pipeline.properties import kept_attempt, with_properties
+from aiida_scdm.pipeline.result import Result, StoredBands
+
+BLOCH_FOLDER = 'bloch'
+GAUGE_FOLDER = 'gauge'
+SUMMARY_FILE = 'summary.json'
+BANDS_PREFIX = 'bands.'  # of the arrays that join those of the model's file
+
+
+def main(folder: Path) -> None:
+    """Run the job in its folder."""
+    job = json.loads((folder / INPUT_FILE).read_text())
+    with np.load(folder / MODEL_FILE, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    bands = {name.removeprefix(BANDS_PREFIX): arrays[name] for name in arrays if name.startswith(BANDS_PREFIX)}
+    result, _ = unpack_result(arrays, job['summary'], StoredBands(np.empty((0, 3)), [], bands))
+    result = replace(result, read_basis=partial(_read_basis, folder, result))
+    summary = with_properties(result, job['names'], job['threads'], partial(print, flush=True)).summary
+
+    unfinished = folder / 'partial'
+    unfinished.mkdir(exist_ok=True)
+    (unfinished / SUMMARY_FILE).write_text(json.dumps(summary))
+    unfinished.rename(folder / RESULT_FOLDER)
+
+
+def _read_basis(folder: Path, result: Result) -> Basis:
+    # States of format 1 are in the frame in which pw.x ran. The gauge is the same in both, but its centres are not.
+    states = in_frame(BlochStates.read(folder / BLOCH_FOLDER), result.sites.cell, result.sites.positions[0])
+    functions = replace(GaugeRecord.read(folder / GAUGE_FOLDER), centres=result.centres)
+    return Basis(states, functions, kept_attempt(result.summary))
