@@ -24,6 +24,7 @@ nav:
       - errors.md
       - papers.md
   - Reference:
+      - troubleshooting.md
       - commands.md
       - reference.md
       - limits.md
