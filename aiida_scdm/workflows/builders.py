@@ -63,9 +63,12 @@ class CrystalBuilders(ProtocolMixin):
         pseudos, cutoffs = choose_pseudos(structure, overrides, family, defaults['cutoff_stringency'])
         namelists = spin_parameters(structure, pseudos, spin_type, initial_magnetic_moments)
         namelists = recursive_merge(namelists, {'SYSTEM': cutoffs})
-        scf = recursive_merge(defaults['scf'], {'pw': {'pseudos': pseudos, 'parameters': namelists}})
         code = load_role(codes, 'pw')
         options = pw_options(code, options)
+        metadata = {'options': {'resources': options['resources']}}
+        scf = recursive_merge(
+            defaults['scf'], {'pw': {'pseudos': pseudos, 'parameters': namelists, 'metadata': metadata}}
+        )
 
         builder = cls.get_builder()
         builder.structure = structure
