@@ -15,7 +15,7 @@ class InputsEncodedOnce(Process):
 
     def encode_input_args(self, inputs: Any) -> str:
         """Return the inputs or the outputs as text."""
-        if inputs is not self.raw_inputs and inputs is not self.inputs:
+        if id(inputs) not in (id(self.raw_inputs), id(self.inputs)):
             return super().encode_input_args(inputs)
         if id(inputs) not in self._encoded_inputs:
             self._encoded_inputs[id(inputs)] = super().encode_input_args(inputs)

@@ -1,7 +1,7 @@
 """What `scdm.wannierize` and `scdm.ht_bands` share: they begin with the states, and clean up after their result."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, cast
 
 from aiida import orm
 from aiida.engine import ExitCode, ToContext, WorkChain
@@ -126,7 +126,7 @@ class CrystalWorkChain(CrystalBuilders, InputsEncodedOnce, WorkChain):
         jobs = defaultdict(list)
         for _, node in calls_below(self.node):
             if isinstance(node, orm.CalcJobNode) and not node.base.caching.is_created_from_cache:
-                jobs[node.computer.pk].append(node)
+                jobs[cast(orm.Computer, node.computer).pk].append(node)
         for on_one_computer in jobs.values():
             try:
                 with on_one_computer[0].get_transport() as transport:

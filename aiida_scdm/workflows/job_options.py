@@ -25,7 +25,7 @@ def load_role(codes: Mapping[str, Any], role: str) -> Any:
     return codes[role]
 
 
-def pw_options(code: orm.AbstractCode, given: Mapping[str, Any] | None) -> dict[str, Any]:
+def pw_options(code: Any, given: Mapping[str, Any] | None) -> dict[str, Any]:
     """Return the options of pw.x: the given ones, and whatever else its scheduler and its code need."""
     options = {'max_wallclock_seconds': _DAY, **copy.deepcopy(dict(given or {}))}
     options['resources'] = resources.complete_resources(options.get('resources', {}), code.computer)

@@ -47,6 +47,8 @@ def expose_job(spec: WorkChainSpec, job: Any, namespace: str) -> None:
     options = {'required': False, 'populate_defaults': False, 'help': f'The code and options of the {namespace} job.'}
     spec.expose_inputs(job, namespace=namespace, include=('code', 'metadata'), namespace_options=options)
     spec.inputs[namespace].validator = None
+    # A builder has this namespace, empty, also for a job that does not run, and users pass builders on whole.
+    spec.inputs.get_port(f'{namespace}.metadata.options.resources').required = False
 
 
 def settings_of(inputs: Mapping[str, Any]) -> Settings:
@@ -69,10 +71,12 @@ def check_choices(inputs: Mapping[str, Any]) -> str | None:
 
 
 def check_codes(inputs: Mapping[str, Any], jobs: Iterable[str]) -> str | None:
-    """Name the first of these jobs that has no code."""
+    """Name the first of these jobs that has no code or no resources."""
     for job in jobs:
         if 'code' not in inputs.get(job, {}):
             return f'These settings need `{job}.code`.'
+        if 'resources' not in inputs[job].get('metadata', {}).get('options', {}):
+            return f'These settings need `{job}.metadata.options.resources`.'
     return None
 
 
@@ -118,7 +122,7 @@ def check_same_crystal(structure: orm.StructureData, cell: Any, positions: Any) 
 def check_crystal(inputs: Mapping[str, Any], ports: Any) -> str | None:
     """Say what is wrong with the inputs of a workchain that starts from a structure."""
     message = check_choices(inputs)
-    if message or 'structure' not in ports:  # a user's workchain may supply it later
+    if message or not {'structure', 'scf'} <= set(ports):  # a user's workchain may supply them later
         return message
     settings = settings_of(inputs)
     parent = pw_job(inputs.get('parent_folder'))

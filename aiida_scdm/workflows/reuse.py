@@ -187,7 +187,7 @@ def _last_output(calls: list[Call], step: str, port: str) -> Any:
     return node.outputs[port]
 
 
-def _was_accepted(job: orm.CalcJobNode) -> bool:
+def _was_accepted(job: Any) -> bool:
     """Say whether a run after the scf has passed the handlers of unconverged bands, or would have."""
     if job.caller.is_finished_ok:
         return bool(warnings_of(job)) or not has_unconverged_bands(job)
@@ -195,7 +195,7 @@ def _was_accepted(job: orm.CalcJobNode) -> bool:
     return not has_pools and not has_unconverged_bands(job)
 
 
-def _serves(folder: orm.RemoteData | None, builder: Any, settings: Settings) -> bool:
+def _serves(folder: Any, builder: Any, settings: Settings) -> bool:
     if folder is None or folder.is_cleaned or folder.computer.uuid != builder.scf.pw.code.computer.uuid:
         return False
     job = pw_job(folder)

@@ -47,7 +47,8 @@ class StandardWorkChain(TriesWorkChain):
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
         super().define(spec)
-        spec.inputs['parameters'].default = lambda: orm.Dict({'route': 'standard'})
+        parameters: Any = spec.inputs['parameters']
+        parameters.default = lambda: orm.Dict({'route': 'standard'})
         spec.input('parent_folder', valid_type=orm.RemoteData, help='The folder of a pw.x run on the full mesh.')
         spec.input('mesh', valid_type=orm.KpointsData, help='The mesh of that run.')
         ports.optional(spec, 'eigenvalues', orm.BandsData, "Corrected eigenvalues on the mesh, in place of pw.x's.")

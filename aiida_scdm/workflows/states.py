@@ -15,7 +15,8 @@ from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.selection.meshes import checkable, covers, has_improved
 from aiida_scdm.workflows import meshes, optional_spin, ports, pw_inputs
 from aiida_scdm.workflows.builders import CrystalBuilders
-from aiida_scdm.workflows.graph import add_warning, final_structure, outputs_of, pw_job, scf_job
+from aiida_scdm.workflows.causes import program_error
+from aiida_scdm.workflows.graph import add_warning, final_structure, last_job, outputs_of, pw_job, scf_job
 from aiida_scdm.workflows.pw import PwRestartWorkChain
 from aiida_scdm.workflows.recovery import changeable, failed_with, overrides_for
 from aiida_scdm.workflows.steps import Outcome, StepsWorkChain, call, exit_code_of
@@ -213,7 +214,8 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
             return self.run_bloch()
         if lacks_reference:
             return self.run_validation()
-        return self.results()
+        self.results()
+        return None
 
     def keep_result(self, step: str, node: Any) -> ExitCode | None:
         """Fill the slot of a finished step."""
@@ -264,10 +266,7 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
             message = 'This pw.x ignored the HUBBARD card. Use version 7.1 or later, or give U as SYSTEM keywords.'
             return self.exit_codes.ERROR_INVALID_CHOICE.format(message=message)
         if not ctx.is_hybrid and pw_inputs.ran_hybrid(outputs['remote_folder'].creator):
-            self.report('Action taken: pw.x reports a hybrid functional; running the scf again with all bands')
-            ctx.is_hybrid = True
-            if ctx.planned:
-                ctx.update(mesh=ctx.plain_mesh, planned={}, scf_stage=None)
+            self._take_as_hybrid()
             return None
         ctx.scf = node
         ctx.scf_folder = outputs['remote_folder']
@@ -434,6 +433,24 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         self.ctx.nscf_folder = None
         if self.ctx.is_hybrid:
             self.ctx.scf_folder = None
+
+    def _take_as_hybrid(self) -> None:
+        self.take_action('pw.x reports a hybrid functional', 'running the scf again with all bands')
+        ctx = self.ctx
+        ctx.is_hybrid = True
+        if ctx.planned:
+            ctx.update(mesh=ctx.plain_mesh, planned={}, scf_stage=None)
+
+    @process_handler(priority=650)
+    def handle_unnamed_hybrid(self, node: Any) -> ProcessHandlerReport | None:
+        """Treat the functional as a hybrid if pw.x refuses one of our keywords because it is one."""
+        if self.ctx.step != 'scf' or self.ctx.is_hybrid or node.is_finished_ok:
+            return None
+        job = last_job(node)
+        if job is None or 'incompatible with hybrid' not in program_error(job):
+            return None
+        self._take_as_hybrid()
+        return self.drop_step()
 
     @process_handler(priority=640)
     def handle_too_few_bands(self, node: Any) -> ProcessHandlerReport | None:

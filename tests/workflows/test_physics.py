@@ -88,3 +88,24 @@ def test_hybrid_functional_needs_no_nscf(builder_for, launch):
     assert computed[4] - computed[3] > 3  # PBE's direct gap is 2.6 eV
     for kind in ('ht', 'wannier'):
         assert node.outputs.bands[kind].get_bands()[0, :7] == pytest.approx(computed[:7], abs=1e-3)
+
+
+def test_a_hubbard_structure_reaches_every_pw_or_the_run_fails(builder_for, silicon):
+    """Before version 7.1, pw.x skips the HUBBARD card with a mere warning."""
+    from aiida import engine, orm
+    from aiida_quantumespresso.data.hubbard_structure import HubbardStructureData
+
+    from aiida_scdm.workflows.graph import calls_below
+
+    atoms = silicon.get_ase()
+    atoms.rotate(37, (1, 2, 3), rotate_cell=True)  # so that pw.x runs on a turned copy
+    structure = HubbardStructureData.from_structure(orm.StructureData(ase=atoms))
+    structure.initialize_onsites_hubbard('Si', '3p', 2.0)
+    node = engine.run_get_node(builder_for(structure, mesh=(2, 2, 2), valence_only=True)).node
+    jobs = [call.node for call in calls_below(node) if call.node.process_label == 'PwCalculation']
+    assert all(job.inputs.structure.hubbard == structure.hubbard for job in jobs)
+    if jobs[0].outputs.output_parameters['creator_version'] < '7.1':
+        assert node.exit_status == 301 and 'HUBBARD' in node.exit_message
+    else:
+        assert node.is_finished_ok and len(jobs) == 2
+        assert jobs[1].outputs.output_parameters['lda_plus_u_calculation']

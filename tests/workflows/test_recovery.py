@@ -79,3 +79,104 @@ def test_mixed_functionals_are_named(builder_for, launch, pseudo):
     builder = builder_for(orm.StructureData(ase=bulk('SiC', 'zincblende', a=4.36)))
     builder.scf.pw.pseudos = {'Si': pseudo('Si.pbe-rrkj.UPF'), 'C': pseudo('C.pz-rrkjus.UPF')}
     assert 'different functionals' in launch(builder, status=310)[0].exit_message
+
+
+def test_a_rerun_goes_on_from_a_job_below_an_unfinished_workchain(builder_for, launch, monkeypatch):
+    """The crystal is turned, so its orbitals also show whether the stored states are in the user's frame."""
+    from aiida import orm
+    from aiida_quantumespresso.common.types import ElectronicType
+    from ase.build import bulk
+
+    from aiida_scdm.workflows.parallel import count_planes
+    from aiida_scdm.workflows.pw import PwRestartWorkChain
+
+    def results(self):
+        if 'parent_folder' in self.inputs.pw:
+            raise RuntimeError('the worker died')
+        return super(PwRestartWorkChain, self).results()
+
+    atoms = bulk('Si', a=5.431)
+    atoms.rotate(37, (1, 2, 3), rotate_cell=True)
+    scf = {'kpoints_force_parity': True, 'on_unhandled_failure': 'restart_once'}
+    builder = builder_for(
+        orm.StructureData(ase=atoms),
+        kpoints_distance=0.7,
+        overrides={'scf': scf},
+        spin={'electronic_type': ElectronicType.INSULATOR},
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(PwRestartWorkChain, 'results', results)
+        failed = launch(builder, status=310)[0]
+    assert 'the worker died' in failed.exit_message
+
+    changes = {'parameters': {'method': 'atomic', 'localizer': 'none'}}
+    node, steps, _ = launch(failed.process_class.get_builder_from_result(failed, changes))
+    assert 'bloch' in steps and not {'scf', 'nscf'} & set(steps)
+    first = node.inputs.parent_folder.creator
+    assert first.inputs.kpoints.get_kpoints_mesh()[0] == [4, 4, 4]
+    assert first.inputs.parameters['SYSTEM']['occupations'] == 'fixed'
+    assert node.inputs.stored.nscf_folder.creator.caller.inputs.on_unhandled_failure == 'restart_once'
+    planes = first.outputs.output_parameters['smooth_fft_grid'][2]
+    assert planes - 6 < count_planes(first.inputs.structure, 10.0) <= planes
+
+    # The hopping from an s orbital to its neighbour's p orbitals points along their bond.
+    model = node.outputs.unrefined_model.get_models()[0]
+    hopping = model.hoppings[abs(model.hoppings[:, 0, 4]).argmax()][0]
+    pz, px, py = hopping[5:8].real
+    bonds = atoms.positions[1] - atoms.positions[0] - [[0, 0, 0], *atoms.cell]
+    cosines = bonds @ [px, py, pz] / (bonds[0] @ bonds[0] * (px**2 + py**2 + pz**2)) ** 0.5
+    assert abs(cosines).max() == pytest.approx(1, abs=1e-3)
+
+
+def test_a_disabled_handler_lets_the_failure_stand(builder_for, launch):
+    overrides = {'handler_overrides': {'handle_interrupted_job': {'enabled': False}}}
+    builder = builder_for(workflow='scdm.ht_bands', overrides=overrides)
+    builder.scf.pw.metadata.options.prepend_text = 'echo "there are processes with no planes" >&2; exit 1'
+    node, steps, _ = launch(builder, status=310)
+    assert steps.count('scf') == 1 and 'no planes' in node.exit_message
+
+
+def test_an_exception_before_the_submission_shows_its_cause(builder_for, launch):
+    pw = {'settings': {'CMDLINE': ['-nk', '1']}, 'parallelization': {'npool': 1}}
+    node = launch(builder_for(workflow='scdm.ht_bands', overrides={'scf': {'pw': pw}}), status=310)[0]
+    assert "conflicts with 'npool'" in node.exit_message
+
+
+@pytest.mark.slow
+def test_pools_from_the_command_line_and_codes_that_demand_mpi(builder_for, launch, codes):
+    """Conjugate gradients with too few steps leave bands unconverged, and all of pw.x's warnings are then removed."""
+    from aiida import orm
+
+    from aiida_scdm.launch.resources import job_options
+
+    def demanding_mpi(code):
+        path = str(code.filepath_executable)
+        return orm.InstalledCode(computer=code.computer, filepath_executable=path, with_mpi=True).store()
+
+    options = job_options(codes['pw'], 2) | {'append_text': 'sed -i /c_bands:/d aiida.out'}
+    electrons = {'diagonalization': 'cg', 'diago_thr_init': 1e-3}
+    overrides = {
+        'scf': {'pw': {'settings': {'CMDLINE': ['-nk', '2']}, 'metadata': {'options': options}}},
+        'nscf': {'pw': {'parameters': {'ELECTRONS': electrons}}},
+    }
+    builder = builder_for(overrides=overrides, localizer='wannier90', valence_only=True)
+    for job in (builder.bloch, builder.wannier90):
+        job.code = demanding_mpi(job.code)
+        job.metadata.options.environment_variables = options['environment_variables']
+    _, steps, report = launch(builder)
+    assert steps.count('nscf') == 3 and 'some bands did not converge' in report
+
+
+@pytest.mark.slow
+def test_a_hybrid_that_only_pw_knows_and_a_model_that_needs_more_bands(builder_for, launch, monkeypatch):
+    monkeypatch.setattr('aiida_scdm.workflows.pw_inputs.is_hybrid', lambda _: False)
+    monkeypatch.setattr(
+        'aiida_scdm.workflows.tries.needs_more_bands', lambda attempt, tries: bool(tries) and attempt.num_bands < 18
+    )
+    system = {'input_dft': 'PBE0', 'nqx1': 1, 'nqx2': 1, 'nqx3': 1, 'ecutfock': 12.0}
+    overrides = {'scf': {'pw': {'parameters': {'SYSTEM': system, 'ELECTRONS': {'conv_thr': 1e-4}}}}}
+    builder = builder_for(file='Si.pbe-rrkj.UPF', mesh=(2, 2, 2), overrides=overrides, tolerance=0.01, max_tries=2)
+    node, steps, report = launch(builder, status=401)
+    assert 'reports a hybrid functional' in report and 'nscf' not in steps
+    first, second = node.outputs.summary['tries']
+    assert steps.count('bloch') == 2 and second['num_bands'] > first['num_bands']
