@@ -48,7 +48,8 @@ def bands_from(file: Path, size: int) -> np.ndarray:
 def schemes(runs: Runs) -> None:
     """Fig. S1(c). A rerun writes Wannier90's files, and `aiida-scdm wannierize` localizes from them."""
     result = runs.rerun(cases.silicon(runs, 10, mu=10), localizer='wannier90', max_steps=1)
-    job, rows = result.load_node().base.links.get_outgoing(link_label_filter='wannier90').one().node, []
+    (job,) = (node for node in result.load_node().called_descendants if node.process_label == 'Wannier90Calculation')
+    rows = []
     settings = re.sub(r'(?im)^\s*(dis_|num_iter|conv_tol).*\n', '', job.base.repository.get_object_content('aiida.win'))
     for name, keywords in SCHEMES.items():
         (folder := runs.work / 'schemes' / name).mkdir(parents=True, exist_ok=True)

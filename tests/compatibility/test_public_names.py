@@ -45,7 +45,8 @@ def public_names():
             yield from (f'{name} {code.status} {label}' for label, code in spec.exit_codes.items() if code.status > 200)
         if point.group == 'aiida.workflows':
             for method in ('get_builder_from_protocol', 'get_builder_from_result'):
-                yield from arguments(f'{name} {method}', getattr(point.load(), method))
+                if hasattr(point.load(), method):
+                    yield from arguments(f'{name} {method}', getattr(point.load(), method))
 
 
 def test_the_names_of_version_0_1_are_still_there(profile):
