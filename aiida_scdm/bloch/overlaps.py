@@ -24,8 +24,16 @@ from aiida_scdm.kspace.mesh import reciprocal_cell
 from aiida_scdm.kspace.neighbours import Neighbours
 
 # Neighbours come from a cache of this many bytes, which holds at least this many k-points.
-_CACHE_SIZE, _FEWEST_KPOINTS = 24_000_000, 16
-_CONJUGATE, _TRANSPOSE = 1, 2
+_CACHE_SIZE = 24_000_000
+_FEWEST_KPOINTS = 16
+_LITTLE_SYMMETRY = 4  # mesh points for each computed one, below which the reading of neighbours matters
+# The bits of `OverlapPattern.forms`
+_CONJUGATE = 1
+_TRANSPOSE = 2
+
+_TOP_SET = 0.1  # eV under the top band, where a level may lack some of its degenerate partners
+_SAME_LEVEL = 0.05  # eV
+_LARGEST_LOSS = 0.01  # of a state's weight, that an operation may take out of its level
 
 
 @dataclass(frozen=True)
@@ -40,8 +48,11 @@ class OverlapPattern:
         """Return M with the shape (num_kpoints, num_neighbours, num_bands, num_bands)."""
         whole = np.empty((*self.matrices.shape, *distinct.shape[1:]), dtype=distinct.dtype)
         for form in np.unique(self.forms):
-            variant = distinct.conj() if form & _CONJUGATE else distinct
-            variant = variant.swapaxes(1, 2).copy() if form & _TRANSPOSE else variant
+            variant = distinct
+            if form & _CONJUGATE:
+                variant = variant.conj()
+            if form & _TRANSPOSE:
+                variant = variant.swapaxes(1, 2).copy()
             whole[self.forms == form] = variant[self.matrices[self.forms == form]]
         whole *= self.phases[:, :, None, None].astype(whole.dtype)
         return whole
@@ -49,9 +60,11 @@ class OverlapPattern:
 
 def distinct_pairs(unfolding: Unfolding, neighbours: Neighbours, cell: RealArray) -> tuple[IntArray, OverlapPattern]:
     """Return the pairs to compute, as rows (i, j, operation, b' × lcm(mesh)), and how the others follow."""
-    size, operations = np.array(unfolding.mesh), unfolding.operations
+    size = np.array(unfolding.mesh)
+    operations = unfolding.operations
     steps = np.rint(neighbours.vectors @ np.linalg.inv(reciprocal_cell(cell)) * size) / size
-    first, second = unfolding.choices[:, None], unfolding.choices[neighbours.indices]
+    first = unfolding.choices[:, None]
+    second = unfolding.choices[neighbours.indices]
     quotients = Quotients.of(operations)
     # On a mesh with less symmetry than the crystal, b' is a whole number of steps only in this finer unit.
     unit = np.lcm.reduce(size)
@@ -67,7 +80,7 @@ def distinct_pairs(unfolding: Unfolding, neighbours: Neighbours, cell: RealArray
     reverses = np.array([operation.reverses_time for operation in operations])[first]
     outer = np.exp(-2j * np.pi * np.array([steps @ operation.translation for operation in operations]))
     phases = np.where(reverses, inner.conj(), inner) * quotients.signs[first, second] * outer[unfolding.choices]
-    forms = np.broadcast_to(reverses * _CONJUGATE, codes.shape)
+    forms = np.broadcast_to(np.where(reverses, _CONJUGATE, 0), codes.shape)
 
     # M(k,b) = M(k+b,−b)† halves the work again.
     back = (neighbours.indices, np.abs(steps[:, None] + steps).sum(axis=2).argmin(axis=1))
@@ -87,23 +100,32 @@ def compute_overlaps(
     """Return the matrix of each row of `distinct_pairs`, in single precision."""
     unit = np.lcm.reduce(unfolding.mesh)
 
-    # Only without symmetry are there enough pairs for the reading to matter.
-    budget = _CACHE_SIZE if 4 * len(unfolding.kpoints) > len(unfolding.sources) else 0
+    budget = 0
+    if _LITTLE_SYMMETRY * len(unfolding.kpoints) > len(unfolding.sources):
+        budget = _CACHE_SIZE
 
     @lru_cache(maxsize=max(budget // source(0).coefficients.nbytes, _FEWEST_KPOINTS))
     def load(index: int) -> tuple[PlaneWaves, ComplexArray]:
         states = source(index)
-        return states, augmentation.project(states) if augmentation else np.empty(0)
+        if augmentation is None:
+            return states, np.empty(0)
+        return states, augmentation.project(states)
 
     def from_one_kpoint(rows: IntArray) -> ComplexArray:
-        states, own_projections = load(int(rows[0, 0]))
-        bra, matrices = Bra(states), []
+        states, bra_projections = load(int(rows[0, 0]))
+        bra = Bra(states)
+        matrices = []
         for (second, choice), step in zip(rows[:, 1:3].tolist(), rows[:, 3:] / unit, strict=True):
-            operation, (ket, projections) = unfolding.operations[choice], load(second)
-            matrices.append(bra.overlap(ket.transformed(operation) if choice else ket, step))
+            operation = unfolding.operations[choice]
+            ket, projections = load(second)
+            image = ket
+            if choice:  # the first operation is the identity
+                image = ket.transformed(operation)
+            matrix = bra.overlap(image, step)
             if augmentation:
                 turned = augmentation.projectors.transform(projections, ket.kpoint, operation)
-                matrices[-1] += augmentation.overlap(own_projections, turned, step)
+                matrix += augmentation.overlap(bra_projections, turned, step)
+            matrices.append(matrix)
         return np.array(matrices, dtype=np.complex64)
 
     groups = np.split(pairs, np.flatnonzero(np.diff(pairs[:, 0])) + 1)
@@ -115,15 +137,16 @@ def check_symmetry(source: StateSource, energies: RealArray, unfolding: Unfoldin
 
     The states must be orthonormal in the plain sense. `energies` has the shape (computed points, num_bands).
     """
-    states, levels = source(int(unfolding.sources[0])), energies[unfolding.sources[0]]
+    gamma = int(unfolding.sources[0])
+    states = source(gamma)
+    levels = energies[gamma]
     bra = Bra(states)
-    # The top set may lack some of its degenerate partners.
-    complete = levels < levels[-1] - 0.1
-    same_energy = np.abs(levels[:, None] - levels[complete]) < 0.05
+    complete = levels < levels[-1] - _TOP_SET
+    same_energy = np.abs(levels[:, None] - levels[complete]) < _SAME_LEVEL
     for choice in np.unique(unfolding.choices):
         matrix = bra.overlap(states.transformed(unfolding.operations[choice]), np.zeros(3))
         lost = 1 - (np.abs(matrix[:, complete]) ** 2 * same_energy).sum(axis=0).min(initial=1)
-        if lost > 0.01:
+        if lost > _LARGEST_LOSS:
             raise UnfoldingError(
                 f'A symmetry operation of pw.x takes {lost:.0%} of a state at Γ out of its energy level.'
             )

@@ -9,10 +9,13 @@ from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.crystal.symmetry import Operation
 
 _PHASES_IN_MEMORY = 100_000  # so that they stay in the processor's cache
+_FEWEST_POINTS = 64  # at a time, for the matrix product to be efficient
 
 
 @dataclass(frozen=True)
 class PlaneWaves:
+    """Some bands at one k-point."""
+
     kpoint: RealArray  # (3,), fractional
     miller: IntArray  # (num_waves, 3)
     coefficients: ComplexArray  # (num_bands, num_spinor, num_waves)
@@ -23,6 +26,7 @@ class PlaneWaves:
         return self.coefficients.reshape(-1, len(self.miller))
 
     def with_coefficients(self, coefficients: ComplexArray) -> 'PlaneWaves':
+        """Return other states on the same plane waves."""
         return replace(self, coefficients=coefficients)
 
     def transformed(self, operation: Operation) -> 'PlaneWaves':
@@ -37,8 +41,9 @@ class PlaneWaves:
 
     def at_points(self, points: RealArray) -> ComplexArray:
         """Return ψ at fractional points, with the shape (num_bands, num_spinor, num_points)."""
-        lowest, highest = self.miller.min(axis=0), self.miller.max(axis=0)
-        step = max(64, _PHASES_IN_MEMORY // len(self.miller))
+        lowest = self.miller.min(axis=0)
+        highest = self.miller.max(axis=0)
+        step = max(_FEWEST_POINTS, _PHASES_IN_MEMORY // len(self.miller))
         rows = self.rows.astype(np.complex64)
         i, j, k = (self.miller - lowest).T
         values = []

@@ -43,7 +43,8 @@ class Unfolding:
         for index, operation in reversed(list(enumerate(operations))):
             images = mesh_indices(kpoints @ operation.reciprocal, mesh)
             reaching = np.flatnonzero(images >= 0)[::-1]
-            sources[images[reaching]], choices[images[reaching]] = reaching, index
+            sources[images[reaching]] = reaching
+            choices[images[reaching]] = index
         if (sources < 0).any():
             raise UnfoldingError(
                 f'The {len(kpoints)} computed k-points and their images miss {(sources < 0).sum()} points of the '
@@ -57,10 +58,12 @@ class Unfolding:
             mirrored = rank > rank[opposite]
             # A mesh that pw.x computed in full stays as it is: that run is the fallback when symmetry fails.
             mirrored &= choices > 0
-            sources[mirrored], choices[mirrored] = sources[opposite[mirrored]], choices[opposite[mirrored]] + count
+            sources[mirrored] = sources[opposite[mirrored]]
+            choices[mirrored] = choices[opposite[mirrored]] + count
         return cls(mesh, kpoints, operations, sources, choices, mirrored)
 
     def stars(self) -> Iterator[Star]:
+        """Yield the star of each computed k-point that the mesh uses."""
         points = np.flatnonzero(~self.mirrored)
         points = points[np.argsort(self.sources[points], kind='stable')]
         for star in np.split(points, np.flatnonzero(np.diff(self.sources[points])) + 1):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, Mesh, RealArray, dagger
-from aiida_scdm.bloch.augmentation import Augmentation
 from aiida_scdm.bloch.plane_waves import PlaneWaves
 from aiida_scdm.crystal.symmetry import Operation
 from aiida_scdm.ht.bands import lowest_eigenpairs
@@ -80,16 +79,4 @@ def in_plane_waves(
     states = grid.to_plane_waves(values, kpoint, miller)
     rows = states.coefficients.reshape(num_bands, -1).astype(complex)
     rows = np.linalg.inv(np.linalg.cholesky(rows @ dagger(rows))) @ rows
-    return states.with_coefficients(rows.reshape(states.coefficients.shape))
-
-
-def undo_root(states: PlaneWaves, augmentation: Augmentation) -> PlaneWaves:
-    """Return ψ from S^(1/2) ψ. That operator differs from 1 only in the span of the projectors."""
-    num_bands, num_spinor, num_waves = states.coefficients.shape
-    orthonormal, _ = np.linalg.qr(augmentation.projectors.in_plane_waves(states).T)
-    span = np.kron(np.eye(num_spinor), orthonormal.T)
-    images = augmentation.apply_root(states.with_coefficients(span.reshape(-1, num_spinor, num_waves)))
-    root = images.coefficients.reshape(span.shape) @ dagger(span)
-    rows = states.coefficients.reshape(num_bands, -1)
-    rows = rows + rows @ dagger(span) @ (np.linalg.inv(root) - np.eye(len(root))) @ span
     return states.with_coefficients(rows.reshape(states.coefficients.shape))

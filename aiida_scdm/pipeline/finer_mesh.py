@@ -12,7 +12,7 @@ from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.bloch.unfolding import Unfolding
 from aiida_scdm.formats.pw_save import PwSave
 from aiida_scdm.ht.checks import Eigenvalues
-from aiida_scdm.ht.states import in_plane_waves, interpolate_states, irreducible_kpoints, plane_wave_sphere, undo_root
+from aiida_scdm.ht.states import in_plane_waves, interpolate_states, irreducible_kpoints, plane_wave_sphere
 from aiida_scdm.ht.sums import MEMORY
 from aiida_scdm.pipeline.transformation import Transformation
 from aiida_scdm.pipeline.wavefunctions import Wavefunctions
@@ -89,7 +89,7 @@ def _write_channel(
         miller = plane_wave_sphere(kpoints[index], crystal.cell, crystal.largest_wavenumber)
         states = in_plane_waves(coefficients[index], basis, transformation.grid, kpoints[index], miller)
         if coarse.augmentation is not None:  # the basis holds S^(1/2) ψ
-            states = undo_root(states, coarse.augmentation)
+            states = coarse.augmentation.apply_root(states, power=-0.5)
         _write(states, folder, channel, index)
     return energies
 

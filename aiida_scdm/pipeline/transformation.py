@@ -78,11 +78,10 @@ class Transformation:
         for index, compressed in enumerate(self.compressed):
             size = len(compressed.basis)
             states: Iterable[Block] = compressed
-            position = np.empty(0, dtype=np.uint8)
             if is_stored:
                 states = PackedStates.pack(compressed, self._importance[index, sources])
-                rows, columns = np.triu_indices(size)
-                position = pack_numbers(self.grid.position_matrices(compressed.basis)[:, rows, columns])
+            rows, columns = np.triu_indices(size)
+            position = pack_numbers(self.grid.position_matrices(compressed.basis)[:, rows, columns])
             channels.append(HtChannel(self.setup, self.energies[index, sources, self.bands], states, size, position))
         return HtModel(channels, self.spectrum.num_excluded - self.bands.start)
 
