@@ -4,6 +4,18 @@ site_dir: build/manual
 theme:
   name: readthedocs
   highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_signature_annotations: true
+            heading_level: 3
+            members_order: source
 validation:
   omitted_files: warn
   anchors: warn
@@ -27,6 +39,9 @@ nav:
       - troubleshooting.md
       - commands.md
       - reference.md
+      - api.md
       - limits.md
       - benchmarks.md
       - architecture.md
+      - extending.md
+      - upgrade.md

@@ -4,8 +4,12 @@ from aiida_scdm.methods import LOCALIZERS, PROJECTABILITY_PAPER, STARTS
 
 QUANTUM_ESPRESSO_PAPER = 'Quantum ESPRESSO: Giannozzi et al., J. Phys.: Condens. Matter 29, 465901 (2017)'
 AIIDA_PAPER = 'AiiDA: Huber et al., Sci. Data 7, 300 (2020)'
-TRANSFORM_PAPER = 'Eigenvalue transform and HT: Wu et al., "Hamiltonian Transformation for Band Structure Calculations"'
-FIT_PAPER = 'Window fit and band distance: Vitale et al., "Automated high-throughput Wannierisation" (2020)'
+TRANSFORM_PAPER = (
+    'Eigenvalue transform and HT: Wu, Li, Wu, Lin, Hu & Yang, npj Comput. Mater. (2025), doi:10.1038/s41524-025-01684-5'
+)
+FIT_PAPER = (
+    'Window fit and band distance: Vitale, Pizzi, Marrazzo, Yates, Marzari & Mostofi, npj Comput. Mater. 6, 66 (2020)'
+)
 
 
 def method_citations(method: str, localizer: str | None, by_projectability: bool) -> list[str]:
