@@ -10,7 +10,7 @@ import aiida_scdm
 PACKAGE = Path(aiida_scdm.__file__).parent
 # Each may import only those before it, so no two packages import each other.
 ORDER = [
-    *('errors', '__init__', 'arrays', 'units', 'methods', 'settings', 'citations', 'large_files'),
+    *('errors', '__init__', 'arrays', 'units', 'methods', 'orbital_names', 'settings', 'citations', 'large_files'),
     *('records', 'crystal', 'kspace', 'bloch', 'gauge', 'model', 'ht', 'selection', 'properties'),
     *('plots', 'formats', 'pipeline', 'jobs'),
     *('data', 'calculations', 'parsers', 'workflows', 'launch', 'campaign', 'cli'),

@@ -5,18 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
-from aiida_scdm.bloch.harmonics import HARMONIC_NAMES, harmonic_rotation, real_harmonics
+from aiida_scdm.bloch.harmonics import harmonic_rotation, real_harmonics
 from aiida_scdm.bloch.plane_waves import PlaneWaves
 from aiida_scdm.bloch.pseudo import Pseudo, Shell
 from aiida_scdm.crystal.symmetry import Operation, cartesian_rotation
 from aiida_scdm.kspace.mesh import reciprocal_cell
+from aiida_scdm.orbital_names import HARMONIC_NAMES
 from aiida_scdm.units import BOHR
 
 _TABLE_STEP = 0.02  # 1/bohr
+_TABLE_MARGIN = 5 * _TABLE_STEP  # beyond the cutoff, for the nodes of the interpolation
 
 
 @dataclass(frozen=True)
 class PseudoCrystal:
+    """A crystal as pw.x saw it. The cell has the lattice vectors as rows, in Å."""
+
     cell: RealArray
     positions: RealArray  # fractional
     species: IntArray  # for each atom, its index in `pseudos`
@@ -29,18 +33,14 @@ class AtomicFunctions:
 
     def __init__(self, crystal: PseudoCrystal, shells: list[list[Shell]]) -> None:
         """`shells` has one list for each species."""
-        self.crystal, self.shells = crystal, shells
+        self.crystal = crystal
+        self.shells = shells
         sizes = [sum(2 * shell.degree + 1 for shell in shells[kind]) for kind in crystal.species]
         self.starts = np.concatenate([[0], np.cumsum(sizes)])
         self.atoms = np.repeat(np.arange(len(sizes)), sizes)
-        wavenumbers = np.arange(0, crystal.largest_wavenumber * BOHR + 5 * _TABLE_STEP, _TABLE_STEP)
-        scale = 4 * np.pi / np.sqrt(abs(np.linalg.det(crystal.cell)) / BOHR**3)
         self._tables = [
-            [
-                scale * pseudo.bessel_transform(s.degree, s.values * pseudo.radii[: len(s.values)], wavenumbers)
-                for s in own
-            ]
-            for pseudo, own in zip(crystal.pseudos, shells, strict=True)
+            [_radial_table(crystal, pseudo, shell) for shell in of_species]
+            for pseudo, of_species in zip(crystal.pseudos, shells, strict=True)
         ]
         self._rotations: dict[bytes, tuple[RealArray, IntArray]] = {}
 
@@ -60,10 +60,7 @@ class AtomicFunctions:
         vectors = fractional @ reciprocal_cell(self.crystal.cell) * BOHR
         lengths = np.linalg.norm(vectors, axis=1)
         directions = vectors / np.maximum(lengths, 1e-12)[:, None]
-        # Cubic Lagrange interpolation in the tables
-        nodes = np.maximum((lengths / _TABLE_STEP).astype(int) - 1, 0) + np.arange(4)[:, None]
-        a, b, c, d = lengths / _TABLE_STEP - nodes
-        lagrange = np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])
+        nodes, lagrange = _cubic_interpolation(lengths)
         functions = np.empty((len(self.atoms), len(lengths)), dtype=complex)
         for kind, (shells, tables) in enumerate(zip(self.shells, self._tables, strict=True)):
             if not shells:
@@ -94,9 +91,27 @@ class AtomicFunctions:
         origins, shifts = operation.atom_preimages(self.crystal.positions, self.crystal.species)
         matrix = np.zeros((len(self.atoms), len(self.atoms)))
         for atom, kind in enumerate(self.crystal.species):
-            row, column = self.starts[atom], self.starts[origins[atom]]
+            row = self.starts[atom]
+            column = self.starts[origins[atom]]
             for shell in self.shells[kind]:
                 size = 2 * shell.degree + 1
                 matrix[row : row + size, column : column + size] = blocks[shell.degree]
-                row, column = row + size, column + size
+                row += size
+                column += size
         return matrix, shifts[self.atoms]
+
+
+def _radial_table(crystal: PseudoCrystal, pseudo: Pseudo, shell: Shell) -> RealArray:
+    """Return 4π/√V ∫ r² R(r) j_l(qr) dr, for q in steps of `_TABLE_STEP` up to the cutoff."""
+    wavenumbers = np.arange(0, crystal.largest_wavenumber * BOHR + _TABLE_MARGIN, _TABLE_STEP)
+    volume = abs(np.linalg.det(crystal.cell)) / BOHR**3
+    integrand = shell.values * pseudo.radii[: len(shell.values)]
+    return 4 * np.pi / np.sqrt(volume) * pseudo.bessel_transform(shell.degree, integrand, wavenumbers)
+
+
+def _cubic_interpolation(wavenumbers: RealArray) -> tuple[IntArray, RealArray]:
+    """Return the four nodes of a table around each wavenumber, and their weights in Lagrange's formula."""
+    position = wavenumbers / _TABLE_STEP
+    nodes = np.maximum(position.astype(int) - 1, 0) + np.arange(4)[:, None]
+    a, b, c, d = position - nodes
+    return nodes, np.array([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6])

@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from aiida_scdm.arrays import RealArray
-from aiida_scdm.bloch.harmonics import HARMONIC_NAMES, harmonic_rotation
+from aiida_scdm.arrays import ComplexArray, RealArray
+from aiida_scdm.bloch.harmonics import harmonic_rotation
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.crystal.symmetry import spinor_rotation
+from aiida_scdm.orbital_names import HARMONIC_NAMES
 
 _SAME_PLACE = 1e-6  # Å; pw.x's files round a cell less than this
 
@@ -52,7 +53,24 @@ def in_frame(states: BlochStates, cell: RealArray, origin: RealArray) -> BlochSt
         changes['projections'] = (spin @ states.projections @ orbitals.T).astype(np.complex64)
     if states.columns.size:
         changes['columns'] = (spin @ states.columns).astype(np.complex64)
+    if states.added_projections.size:
+        changes |= _added_shells(states, rotation, spin)
+        changes['empty_sites'] = (states.empty_sites.reshape(-1, 3) @ np.linalg.inv(states.cell) + shift) @ cell
     return replace(states, **changes)  # type: ignore[arg-type]
+
+
+def _added_shells(states: BlochStates, rotation: RealArray, spin: ComplexArray) -> dict[str, ComplexArray]:
+    """Turn the projections on the added shells, and the spin matrices that unfold them."""
+    from scipy.linalg import block_diag
+
+    orbitals = block_diag(*(harmonic_rotation(degree, rotation) for _, degree, _ in states.shells))
+    added = slice(len(states.orbital_atoms), None)
+    # In D K, the conjugation reaches the matrix on its right.
+    inverses = np.where(states.reverses_time[:, None, None], spin.T, spin.conj().T)
+    return {
+        'added_projections': (spin @ states.added_projections @ orbitals[added, added].T).astype(np.complex64),
+        'spin_rotations': spin @ states.spin_rotations @ inverses,
+    }
 
 
 def _orbital_rotation(labels: list[str], rotation: RealArray) -> RealArray:

@@ -1,4 +1,4 @@
-"""Real spherical harmonics up to l = 3, in Wannier90's order."""
+"""Real spherical harmonics up to l = 3, in the order of `HARMONIC_NAMES`."""
 
 from functools import cache
 
@@ -7,12 +7,6 @@ import numpy as np
 from aiida_scdm.arrays import ComplexArray, RealArray
 from aiida_scdm.crystal.symmetry import PAULI
 
-HARMONIC_NAMES = (
-    ('s',),
-    ('pz', 'px', 'py'),
-    ('dz2', 'dxz', 'dyz', 'dx2-y2', 'dxy'),
-    ('fz3', 'fxz2', 'fyz2', 'fz(x2-y2)', 'fxyz', 'fx(x2-3y2)', 'fy(3x2-y2)'),
-)
 _SQUARED_NORMS = ((1,), (3, 3, 3), (5 / 4, 15, 15, 15 / 4, 15), (7 / 4, 21 / 8, 21 / 8, 105 / 4, 105, 35 / 8, 35 / 8))
 
 
@@ -26,7 +20,9 @@ def real_harmonics(degree: int, directions: RealArray) -> RealArray:
     elif degree == 2:
         polynomials = [3 * z * z - 1, x * z, y * z, x * x - y * y, x * y]
     else:
-        axial, xx, yy = 5 * z * z, x * x, y * y
+        axial = 5 * z * z
+        xx = x * x
+        yy = y * y
         polynomials = [z * (axial - 3), x * (axial - 1), y * (axial - 1), z * (xx - yy), x * y * z]
         polynomials += [x * (xx - 3 * yy), y * (3 * xx - yy)]
     return np.sqrt(np.array(_SQUARED_NORMS[degree]) / (4 * np.pi))[:, None] * np.array(polynomials)
@@ -50,7 +46,7 @@ def harmonic_rotation(degree: int, rotation: RealArray) -> RealArray:
 
 def total_momentum_projector(degree: int, total: float) -> ComplexArray:
     """Return the projector on j = `total` among the functions Y_lm × spin, with the axes (spin, m, spin', m')."""
-    step = 1e-5
+    step = 1e-5  # radians; L is the derivative of a rotation, by central differences
     momentum = []
     for axis in np.eye(3):
         generator = np.cross(axis, np.eye(3)).T
@@ -60,4 +56,6 @@ def total_momentum_projector(degree: int, total: float) -> ComplexArray:
     identity = np.eye(2 * (2 * degree + 1)).reshape(coupling.shape)
     # σ·L is l on j = l + 1/2, and −(l + 1) on j = l − 1/2.
     upper = ((degree + 1) * identity + coupling) / (2 * degree + 1)
-    return upper if total > degree else identity - upper
+    if total > degree:
+        return upper
+    return identity - upper

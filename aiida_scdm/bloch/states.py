@@ -87,6 +87,14 @@ class BlochStates(Record):
     nscf_divisions: IntArray = field(default_factory=absent)  # present if HT made these states from a coarser mesh
     reliable_below: float = np.inf  # eV; states that HT made are less exact above this
 
+    # What models of named orbitals need. The sites are the atoms, and then the empty sites.
+    kinds: Any = field(default_factory=absent)  # for each atom, the name of its kind
+    empty_sites: RealArray = field(default_factory=absent)  # (site, 3), Cartesian
+    shells: IntArray = field(default_factory=absent)  # (shell, 3): site, l and n; the pseudopotentials' come first
+    # <φ|ψ> for the added shells: (channel, computed k-point, band, spinor, orbital)
+    added_projections: ComplexArray = field(default_factory=absent)
+    spin_rotations: ComplexArray = field(default_factory=absent)  # D of each operation, with the sign that was used
+
     # The files that these states came from, if they are within reach
     source: 'Source | None' = field(default=None, repr=False, metadata=NOT_STORED)
 

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
+from aiida_scdm.bloch.added_shells import AddedShells
 from aiida_scdm.bloch.augmentation import Augmentation
 from aiida_scdm.bloch.columns import PivotGrid, sample_states
 from aiida_scdm.bloch.overlaps import check_symmetry, compute_overlaps, distinct_pairs
 from aiida_scdm.bloch.plane_waves import PlaneWaves
 from aiida_scdm.bloch.projections import atomic_orbitals, project_mesh
+from aiida_scdm.bloch.pseudo import Shell
 from aiida_scdm.bloch.spectrum import Spectrum
 from aiida_scdm.bloch.spin import pack_hermitian, spin_matrices
 from aiida_scdm.bloch.states import BlochStates
@@ -123,7 +125,20 @@ class Wavefunctions:
             projections=projections,
             orbital_atoms=orbitals.atoms,
             orbital_labels=orbitals.labels,
+            **self._added_shells(orbitals.shells),
         )
+
+    def _added_shells(self, pseudo_shells: list[list[Shell]]) -> dict[str, Any]:
+        """Return the fields of the states from which a model of named orbitals can be made with no wavefunctions."""
+        added = AddedShells(self.save.crystal, pseudo_shells)
+        return {
+            'kinds': np.array(list(self.save.pseudo_files))[self.save.crystal.species],
+            'empty_sites': added.empty_sites,
+            'shells': added.table,
+            'added_projections': self._by_channel(added.project, self.unfolding, self.augmentation),
+            'choices': self.unfolding.choices.astype(np.int16),
+            'spin_rotations': np.array([operation.spin for operation in self.unfolding.operations]),
+        }
 
     def with_columns(self, states: BlochStates, settings: Settings) -> BlochStates:
         """Pivot on the whole grid at Γ, for the windows to be tried and a few more, and sample the union."""

@@ -1,0 +1,144 @@
+"""`orbitals='auto'`: which whole shells can hold the bands, and up to which energy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aiida_scdm.arrays import BoolArray, ComplexArray, RealArray
+from aiida_scdm.bloch.group import Group, irreducible_points
+from aiida_scdm.bloch.orbital_set import OrbitalSet, is_added, shell_columns, site_images
+from aiida_scdm.bloch.states import BlochStates
+from aiida_scdm.selection.orbital_choice import is_semicore
+
+DEGENERATE = 0.002  # eV; closer states are one level
+# The orbitals hold the frozen states if the frozen rows of polar(A) have no smaller singular value.
+_HELD = 0.55
+# The bands hold the orbitals if A has no smaller singular value. Where it vanishes, the gauge has a vortex.
+LEAST_SINGULAR_VALUE = 0.05
+_ENERGY_STEP = 0.25  # eV, in which the frozen window is narrowed
+_LEAST_GAIN = 0.05  # the share of the deficit that a shell must remove to be worth adding
+
+
+def below_top_level(energies: RealArray) -> BoolArray:
+    """Return all states but each k-point's highest level, where pw.x may have cut a degenerate set in two."""
+    return energies < energies.max(axis=-1, keepdims=True) - DEGENERATE
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Projections at the irreducible k-points of all channels, which is all that a choice needs."""
+
+    energies: RealArray  # (point, band)
+    projections: ComplexArray  # (point, band, function), zero outside the outer window
+
+    @classmethod
+    def of(cls, orbitals: OrbitalSet, group: Group) -> 'Sample':
+        """Return the sample of some orbitals."""
+        states = orbitals.states
+        points = irreducible_points(states, group)
+        energies = np.concatenate(states.energies[:, points])
+        projections = np.concatenate([orbitals.projections(channel)[points] for channel in range(states.num_channels)])
+        return cls(energies, projections * below_top_level(energies)[:, :, None])
+
+    def gauge(self) -> tuple[ComplexArray, float]:
+        """Return polar(A), and the least singular value of A."""
+        _, num_bands, num_wann = self.projections.shape
+        left, singular, right = np.linalg.svd(self.projections, full_matrices=False)
+        if num_wann > num_bands:
+            return left @ right, 0.0
+        return left @ right, float(singular.min())
+
+    def deficit(self, gauge: ComplexArray, top: float) -> float:
+        """Return how much the gauge lacks of holding the states up to `top`. It is zero if it holds them."""
+        frozen = self.energies <= top
+        count = max(int(frozen.sum(axis=1).max()), 1)
+        rows = (gauge * frozen[:, :, None])[:, :count]
+        # A row that is not frozen counts as held.
+        weights = np.linalg.eigvalsh(rows @ rows.conj().mT + ~frozen[:, :count, None] * np.eye(count))
+        return float(np.maximum(_HELD**2 - weights, 0).sum())
+
+    def reach(self, highest: float, lowest: float) -> float | None:
+        """Return the highest energy in this range up to which the orbitals hold all states, if there is one."""
+        gauge, _ = self.gauge()
+        tops = np.arange(highest, lowest - _ENERGY_STEP / 2, -_ENERGY_STEP)
+        return next((float(top) for top in tops if not self.deficit(gauge, top)), None)
+
+
+class ShellSearch:
+    """Chooses among families. A family is one shell on all sites that symmetry relates, in either spin channel."""
+
+    def __init__(self, states: BlochStates, group: Group) -> None:
+        self._states = states
+        self._all = Sample.of(OrbitalSet.of_shells(states, list(range(len(states.shells)))), group)
+        added = is_added(states)
+        semicore = is_semicore(states)
+        families = [family for family in _families(states, group) if not semicore[family[0]]]
+        self._given = [family for family in families if not added[family[0]]]
+        on_atoms = states.shells[:, 0] < len(states.positions)
+        self._on_atoms = [family for family in families if on_atoms[family[0]]]
+        self._families = families
+
+    def sample(self, shells: list[int]) -> Sample:
+        """Return the sample of some whole shells."""
+        columns = shell_columns(self._states)
+        spinor = self._states.num_spinor
+        functions = [np.arange(spinor * columns[shell].start, spinor * columns[shell].stop) for shell in shells]
+        return Sample(self._all.energies, self._all.projections[:, :, np.concatenate(functions)])
+
+    def shells_for(self, top: float) -> list[int]:
+        """Return few shells that hold all states up to `top`, or else those that come nearest to it."""
+        start = self._held_by_bands(self._given, top)
+        chosen = self._grown(start, self._on_atoms, top)
+        if self._judge(chosen, top)[0]:
+            with_empty_sites = [self._grown(families, self._families, top) for families in (start, chosen)]
+            chosen = min(with_empty_sites, key=lambda families: (self._judge(families, top)[0], self._size(families)))
+        for family in reversed(chosen[len(start) :]):  # a later one may have made it needless
+            rest = [other for other in chosen if other != family]
+            if rest and not self._judge(rest, top)[0]:
+                chosen = rest
+        return [shell for family in chosen for shell in family]
+
+    def _size(self, families: list[list[int]]) -> int:
+        return sum(int((2 * self._states.shells[family, 1] + 1).sum()) for family in families)
+
+    def _judge(self, families: list[list[int]], top: float) -> tuple[float, float]:
+        """Return the deficit, and the least singular value of A."""
+        sample = self.sample([shell for family in families for shell in family])
+        gauge, least = sample.gauge()
+        return sample.deficit(gauge, top), least
+
+    def _held_by_bands(self, families: list[list[int]], top: float) -> list[list[int]]:
+        """Leave out the shells that lie above the computed bands at some k-point, the least needed first."""
+        while len(families) > 1 and self._judge(families, top)[1] < LEAST_SINGULAR_VALUE:
+            fewer = [[other for other in families if other != family] for family in families]
+            judged = [self._judge(rest, top) for rest in fewer]
+            ranks = [(deficit > 0, least < LEAST_SINGULAR_VALUE, deficit, -least) for deficit, least in judged]
+            families = fewer[ranks.index(min(ranks))]
+        return families
+
+    def _grown(self, chosen: list[list[int]], candidates: list[list[int]], top: float) -> list[list[int]]:
+        """Add the smallest family that suffices, or else the one that gains most for its size, until none is needed."""
+        deficit, _ = self._judge(chosen, top)
+        while deficit:
+            options = []
+            for family in candidates:
+                if family in chosen:
+                    continue
+                rest, least = self._judge([*chosen, family], top)
+                if least >= LEAST_SINGULAR_VALUE and rest < (1 - _LEAST_GAIN) * deficit:
+                    size = self._size([family])
+                    rank = (0, size, -least) if not rest else (1, (rest - deficit) / size, -least)
+                    options.append((rank, rest, family))
+            if not options:
+                break
+            _, deficit, family = min(options)
+            chosen = [*chosen, family]
+        return chosen
+
+
+def _families(states: BlochStates, group: Group) -> list[list[int]]:
+    images = np.array([site_images(states, operation)[0] for operation in group.operations + group.swaps])
+    families: dict[tuple[int, ...], list[int]] = {}
+    for shell, (site, degree, number) in enumerate(states.shells.tolist()):
+        families.setdefault((int(images[:, site].min()), degree, number), []).append(shell)
+    return list(families.values())
