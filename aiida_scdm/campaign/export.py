@@ -9,9 +9,10 @@ from aiida import orm
 from tqdm import tqdm
 
 from aiida_scdm.campaign.entries import referenced_nodes
-from aiida_scdm.campaign.groups import Target
+from aiida_scdm.campaign.groups import Target, runs_in
 from aiida_scdm.campaign.records import Record
 from aiida_scdm.campaign.rows import as_csv_text
+from aiida_scdm.data.additions import append_additions
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.folder import check_writable
 from aiida_scdm.formats.text import atomic_path, write_text
@@ -51,11 +52,21 @@ def export_archive(target: Target, records: Sequence[Record] | None, path: Path)
     entities = _whole(target) if records is None else [record.load_node() for record in records]
     if not entities:
         raise InputError('No crystal matches, so the archive would be empty. Loosen the filters.')
+    entities += _additions(target, records)
     try:
         with atomic_path(path) as partial:
             create_archive(entities, partial)
     except ExportValidationError as error:
         raise InputError('Runs are still active. Wait for them, or select the others with --state finished.') from error
+
+
+def _additions(target: Target, records: Sequence[Record] | None) -> list[orm.Dict]:
+    """Return the properties that were added later. An archive follows only the links that lead to a run."""
+    rows = append_additions(runs_in(target, project='id'), project='*').all()
+    if records is None:
+        return [addition for _, addition in rows]
+    chosen = {record.pk for record in records}
+    return [addition for pk, addition in rows if pk in chosen]
 
 
 def _whole(target: Target) -> list[orm.Group | orm.Node]:

@@ -8,6 +8,7 @@ from typing import Any
 from aiida import orm
 
 from aiida_scdm.campaign.groups import KEY, PREVIOUS, Target, entries_in, runs_in
+from aiida_scdm.data.additions import append_additions
 from aiida_scdm.launch.closing import CAUSE, close_abandoned_runs
 from aiida_scdm.launch.liveness import ACTIVE
 from aiida_scdm.launch.results import FORMULA, NOTES, full_summary
@@ -124,7 +125,9 @@ def _read_summaries(target: Target) -> dict[int, dict[str, Any]]:
     as_text: Any = {'attributes': {'cast': 't'}}  # AiiDA would inspect each number of a dictionary, at thrice the cost
     query = runs_in(target, project='id')
     query.append(orm.Dict, with_incoming='run', edge_filters={'label': 'summary'}, project=as_text)
-    return {pk: json.loads(text) for pk, text in query.all()}
+    additions = append_additions(runs_in(target, project='id'), project=as_text)
+    texts = dict([*query.all(), *additions.all()])  # the newest stands
+    return {pk: json.loads(text) for pk, text in texts.items()}
 
 
 def _mark_replaced(records: list[Record]) -> None:

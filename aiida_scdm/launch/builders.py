@@ -13,6 +13,7 @@ from aiida_quantumespresso.data.hubbard_structure import HubbardStructureData
 
 from aiida_scdm.arrays import Mesh
 from aiida_scdm.crystal.crystal import Crystal
+from aiida_scdm.crystal.magnets import can_carry_moment
 from aiida_scdm.crystal.moments import along_common_axis, split_kinds, with_moments
 from aiida_scdm.errors import InputError
 from aiida_scdm.kspace.mesh_choice import choose_mesh
@@ -119,6 +120,8 @@ class Builders:
         )
         if draft.hubbard or isinstance(builder.structure, HubbardStructureData):
             apply_hubbard(builder, draft.hubbard or Hubbard(), self._pw_version)
+        if self._recipe.spin == 'auto' and draft.spin is SpinType.COLLINEAR:
+            builder.optional_spin = orm.Bool(True)
         if self._mesh:
             builder.mesh = self._mesh
         if self._kpoints:
@@ -191,12 +194,17 @@ def _with_spin(crystal: Crystal, recipe: Recipe) -> tuple[Crystal, SpinType]:
         raise InputError('Moments need spin. Leave out --spin none or --moments.')
     if recipe.spin == 'none' or not (magnetic or recipe.moments):
         crystal = replace(crystal, moments=None)
-    if recipe.spin:
+    if recipe.spin == 'auto' and not magnetic:
+        crystal = replace(crystal, moments=None)
+        if recipe.moments or not can_carry_moment(crystal.symbols):
+            return crystal, SpinType.NONE
+        return crystal, SpinType.COLLINEAR
+    if recipe.spin and recipe.spin != 'auto':
         try:
             return crystal, SpinType(recipe.spin.replace('-', '_'))
         except ValueError:
             raise InputError(
-                f'There is no spin {recipe.spin!r}. Use none, collinear, non-collinear or spin-orbit.'
+                f'There is no spin {recipe.spin!r}. Use auto, none, collinear, non-collinear or spin-orbit.'
             ) from None
     if crystal.moments is None or not magnetic:
         return replace(crystal, moments=None), SpinType.NONE

@@ -18,7 +18,7 @@ class Recipe:
     protocol: str | None = None
     pseudos: Sequence[str | Path] | str | Path = ()  # files and folders, or one family's label
     overrides: Mapping[str, Any] = field(default_factory=dict)  # as for `get_builder_from_protocol`
-    spin: str | None = None  # none, collinear, non-collinear or spin-orbit; None follows the moments
+    spin: str | None = None  # auto, none, collinear, non-collinear or spin-orbit; None follows the moments
     moments: str | None = None
     hubbard: str | None = None  # such as 'Ni:3d=6', in eV
     hubbard_projectors: str | None = None  # ortho-atomic, which is the default, or atomic
