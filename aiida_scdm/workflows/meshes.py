@@ -116,7 +116,7 @@ def next_scf(planned: Mapping[str, Any], job: orm.CalcJobNode) -> str | None:
     return needed
 
 
-def scf_parameters(parameters: dict[str, Any], name: str, num_atoms: int, has_density: bool) -> dict[str, Any]:
+def scf_parameters(parameters: dict[str, Any], name: str | None, num_atoms: int, has_density: bool) -> dict[str, Any]:
     """Return the parameters of the scf on the planned mesh of this name, which may start from an earlier density."""
     electrons: dict[str, Any] = {}
     if name == 'rough_scf':

@@ -1,18 +1,42 @@
-"""For `--spin auto`: going on without spin where the moments of a collinear scf vanish."""
+"""For `--spin auto`: a rough magnetic scf shows whether a crystal keeps its moments, or needs no spin."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
+from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
+
+from aiida_scdm.data.bands import channel_energies
+from aiida_scdm.selection.meshes import is_insulator
 
 _VANISHED = 0.05  # μB in the cell, without regard to sign. A converged scf of a non-magnet leaves less.
+_TRIAL_THRESHOLD = 1e-6  # Ry an atom. At ten times this, a small moment can still be on its way.
 _SPIN_KEYWORDS = ('nspin', 'starting_magnetization', 'tot_magnetization', 'starting_ns_eigenvalue')
-_LOST_MOMENTS = 'scdm_moments_vanished'  # an extra of the scf that ran again without spin
+_LOST_MOMENTS = 'scdm_moments_vanished'  # an extra of the scf that ran without spin
+
+
+def may_lose_spin(parameters: Mapping[str, Any]) -> bool:
+    """Say whether an scf with these parameters is collinear, with a moment that is free to vanish."""
+    system = parameters['SYSTEM']
+    return system.get('nspin') == 2 and not system.get('tot_magnetization')
+
+
+def trial_parameters(parameters: dict[str, Any], num_atoms: int) -> dict[str, Any]:
+    """Return the parameters of a magnetic scf that stops as soon as its moments have settled."""
+    return recursive_merge(parameters, {'ELECTRONS': {'conv_thr': num_atoms * _TRIAL_THRESHOLD}})
 
 
 def have_vanished(results: Any) -> bool:
     """Say whether the `output_parameters` of an scf are those of a collinear one that ended with no moments."""
     return bool(results.get('lsda')) and results.get('absolute_magnetization', _VANISHED) < _VANISHED
+
+
+def has_closed_shells(outputs: Mapping[str, Any]) -> bool:
+    """Say whether a collinear scf found a gap and no moments. A finer mesh would find the same."""
+    results = outputs['output_parameters']
+    if not have_vanished(results) or 'output_band' not in outputs:
+        return False
+    return is_insulator(channel_energies(outputs['output_band'])[0], results['number_of_electrons'] / 2)
 
 
 def without_spin(parameters: Mapping[str, Any]) -> dict[str, Any]:

@@ -113,6 +113,7 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         refusal = self._plan_meshes()
         if refusal:
             return refusal
+        self._plan_spin_trial()
 
         stored = inputs.get('stored', {})
         ctx.reference = stored.get('reference')
@@ -142,6 +143,18 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         if not (any(name in self.inputs.scf for name in _SCF_POINTS) or self.inputs.scf.get('kpoints_force_parity')):
             ctx.scf_stage = meshes.first_scf(planned, self.inputs.structure, ctx.scf_parameters.get_dict(), ctx.pseudos)
         return None
+
+    def _plan_spin_trial(self) -> None:
+        """`ctx.tries_spin` says that the scf waits for a trial of the moments."""
+        ctx = self.ctx
+        parameters = ctx.scf_parameters.get_dict()
+        ctx.is_spin_optional = bool(self.inputs.get('optional_spin')) and 'eigenvalues' not in self.inputs
+        ctx.tries_spin = ctx.is_spin_optional and optional_spin.may_lose_spin(parameters) and not ctx.is_hybrid
+        if not (ctx.tries_spin and ctx.scf_stage):
+            return
+        spinless = optional_spin.without_spin(parameters)
+        if meshes.first_scf(ctx.planned, self.inputs.structure, spinless, ctx.pseudos) == 'scf':
+            ctx.scf_stage = 'scf'  # it is likely an insulator
 
     def _adopt_scf(self, parent: Any) -> ExitCode | None:
         ctx = self.ctx
@@ -222,7 +235,9 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         ctx = self.ctx
         if step == 'scf':
             return self._keep_scf(node)
-        if step == 'nscf':
+        if step == 'spin_trial':
+            self._keep_spin_trial(outputs_of(node))
+        elif step == 'nscf':
             self._keep_nscf(node.outputs.remote_folder)
         elif step == 'bloch':
             ctx.bloch = node.outputs.bloch
@@ -238,15 +253,20 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         if 'parent_folder' in self.inputs:
             parameters = pw_inputs.fresh_scf_parameters(parameters)
         inputs = self._pw_inputs('scf')
+        num_atoms = len(ctx.pw_structure.sites)
         if ctx.is_hybrid:
             changes = self._apply_nscf_inputs(inputs)
             parameters = pw_inputs.hybrid_scf_parameters(parameters, changes, ctx.num_bands, ctx.full_mesh)
-        elif ctx.scf_stage:
-            num_atoms = len(ctx.pw_structure.sites)
+        else:
             parameters = meshes.scf_parameters(parameters, ctx.scf_stage, num_atoms, ctx.density is not None)
-            inputs['kpoints'] = ctx.planned[ctx.scf_stage]
+            if ctx.scf_stage:
+                inputs['kpoints'] = ctx.planned[ctx.scf_stage]
             if ctx.density is not None:
                 inputs['pw']['parent_folder'] = ctx.density
+        step = 'scf'
+        if ctx.tries_spin:
+            step = 'spin_trial'
+            parameters = optional_spin.trial_parameters(parameters, num_atoms)
         inputs['pw']['parameters'] = ctx.scf_parameters
         if parameters != ctx.scf_parameters.get_dict():
             inputs['pw']['parameters'] = orm.Dict(parameters)
@@ -256,7 +276,19 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
             inputs['kpoints'] = ctx.mesh
         elif not has_points:
             inputs['kpoints_distance'] = orm.Float(self.settings.kpoints_distance)
-        return self.launch('scf', PwRestartWorkChain, inputs)
+        return self.launch(step, PwRestartWorkChain, inputs)
+
+    def _keep_spin_trial(self, outputs: dict[str, Any]) -> None:
+        """Let the scf go on from the trial's density if that has moments, and else run without spin."""
+        ctx = self.ctx
+        if ctx.scf_stage == 'scf' and not optional_spin.has_closed_shells(outputs):
+            ctx.scf_stage = 'metal_scf'
+            if not meshes.covers(meshes.divisions(ctx.planned['scf']), meshes.divisions(ctx.planned['metal_scf'])):
+                self.report('The moments of a metal or a magnet need a finer mesh, so their trial runs again.')
+                return
+        ctx.tries_spin = False
+        ctx.density = outputs['remote_folder']
+        self._judge_moments(outputs['output_parameters'])
 
     def _keep_scf(self, node: orm.WorkChainNode) -> ExitCode | None:
         ctx = self.ctx
@@ -270,24 +302,26 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
             return None
         ctx.scf = node
         ctx.scf_folder = outputs['remote_folder']
+        ctx.density = None
         if ctx.is_hybrid:
             self._keep_nscf(ctx.scf_folder)
         elif ctx.planned:
             job = pw_job(ctx.scf_folder)
             job.base.extras.set(meshes.SCF_STAGE, ctx.scf_stage)
             self._go_on_from(job)
-        if self.inputs.get('optional_spin') and ctx.scf_folder is not None and 'eigenvalues' not in self.inputs:
+        if ctx.is_spin_optional and ctx.scf_folder is not None:
             self._judge_moments(outputs['output_parameters'])
         return None
 
     def _judge_moments(self, results: orm.Dict) -> None:
-        """Run the last scf again without spin if its moments have vanished. All later steps then cost half."""
+        """Let the scf run without spin if its moments have vanished. All later steps then cost half."""
         ctx = self.ctx
         if optional_spin.have_vanished(results):
-            self.report('The moments have vanished, so the scf runs again without spin.')
+            self.report('The moments have vanished, so the scf runs without spin.')
             ctx.scf_parameters = orm.Dict(optional_spin.without_spin(ctx.scf_parameters.get_dict()))
-            ctx.update(scf_folder=None, nscf_folder=None)
-        elif 'nspin' not in ctx.scf_parameters['SYSTEM']:
+            # It starts afresh: pw.x overruns its memory when it reads a density of two spins as one of none.
+            ctx.update(scf_folder=None, nscf_folder=None, density=None)
+        elif not meshes.is_magnetic(ctx.scf_parameters.get_dict()):
             optional_spin.note_lost_moments(results.creator)
 
     def _go_on_from(self, scf: orm.CalcJobNode) -> None:
