@@ -69,6 +69,7 @@ LOCALIZERS = {
 PROPERTIES = {
     'edges': Method('aiida_scdm.properties.edges:band_edges'),
     'fermi': Method('aiida_scdm.properties.fermi:fermi_properties'),
+    'magnetization': Method('aiida_scdm.properties.magnetization:spinor_magnetization'),
     'topology': Method(
         'aiida_scdm.properties.topology:topological_indices',
         'Wilson loops: Soluyanov & Vanderbilt, Phys. Rev. B 83, 235401 (2011)',
@@ -79,7 +80,7 @@ PROPERTIES = {
     ),
     'fermi-surface': Method('aiida_scdm.properties.fermi_surface:fermi_surface'),
 }
-CHEAP_PROPERTIES = ('edges', 'fermi')  # every run gives these
+CHEAP_PROPERTIES = ('edges', 'fermi', 'magnetization')  # every run gives these
 
 
 def requested_properties(text: str) -> list[str]:

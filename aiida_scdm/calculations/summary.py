@@ -16,6 +16,7 @@ from aiida_scdm.data.structures import sites_of
 from aiida_scdm.data.tight_binding import models_by_kind
 from aiida_scdm.ht.model import HtModel
 from aiida_scdm.pipeline import summary as library
+from aiida_scdm.pipeline.operators import Basis
 from aiida_scdm.pipeline.properties import with_magnet_warning, with_properties
 from aiida_scdm.pipeline.result import Result, StoredBands
 from aiida_scdm.selection.attempts import Attempt
@@ -39,17 +40,20 @@ def summarize(
     """
     sites = sites_of(structure)
     states = bloch.get_record()
+    kept = _kept_model(model)
     summary, bands = library.summarize(
         sites,
         states,
         Settings(**parameters.get_dict()),
         kpoints.get_kpoints(),
         history.get_dict(),
-        _kept_model(model),
+        kept,
         None if reference is None else channel_energies(reference),
     )
     result = Result(sites, summary, StoredBands(kpoints.get_kpoints(), [], bands), models_by_kind(model))
     result = replace(result, read_ht=partial(HtModel.of, states))
+    if kept is not None:
+        result = replace(result, read_basis=partial(Basis, states, kept.functions, kept.attempt))
     summary = with_magnet_warning(with_properties(result)).summary
     summary['citations'].append(AIIDA_PAPER)
     new_bands = {kind: bands_data(kpoints, bands[kind]) for kind in ('ht', 'dft') if kind in bands}

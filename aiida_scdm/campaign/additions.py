@@ -100,7 +100,7 @@ class Additions:
             clean_folder(job, transport)
         return None
 
-    def _inputs(self, run: orm.WorkChainNode) -> dict[str, Any]:
+    def _inputs(self, run: Any) -> dict[str, Any]:
         outputs = outputs_of(run)
         inputs = {name: outputs[name] for name in RUN_OUTPUTS}
         additions = additions_of(run)

@@ -128,7 +128,7 @@ PROPERTY_COLUMNS = [
         style='.2f',
     ),
     *_property('plasma_frequencies', 'plasma frequencies (eV)', kind='list', style='.2f'),
-    *_property('magnetization', 'moment (μB)'),
+    *_property('magnetization', 'moment (μB)', reduce=_length),
     *_property('z2', 'Z₂', reduce=lambda indices: indices[0], kind='index'),
     *_property('z2_indices', 'Z₂ indices', 'z2', kind='list'),
     *_property('chern', 'Chern number', reduce=lambda numbers: max(numbers, key=abs), kind='index'),

@@ -106,6 +106,7 @@ def electrons_of(result: Result) -> Electrons:
         referee=_referee(result.ht, summary, first_band),
         centres=result.centres,
         read_positions=lambda: [channel.position for channel in result.operators],
+        read_spin=lambda: next((channel.spin for channel in result.operators), None),
         hamiltonians=[model.plain for model in result.models.get('tight_binding', [])],
     )
     if not summary.get('num_electrons'):

@@ -84,6 +84,7 @@ class Electrons:
     hamiltonians: Sequence[Operator] | None = None  # for the states, where one is more exact than the models' own
     # The position operator of each channel, or none. It takes a moment to build, and few properties need it.
     read_positions: Callable[[], Sequence[Operator]] = list
+    read_spin: Callable[[], Operator | None] = lambda: None  # the Pauli matrices of a spinor model
     threads: int = 1
 
     @property
@@ -130,6 +131,22 @@ class Electrons:
     def bands(self, kpoints: RealArray) -> RealArray:
         """Return the bands of all channels together, ascending, with the shape (k-point, band)."""
         return merge_channels([model.bands(kpoints) for model in self.models])
+
+    def hamiltonian(self, channel: int) -> Operator:
+        """Return the H(R) whose eigenstates stand for the crystal's states."""
+        if self.hamiltonians:
+            return self.hamiltonians[channel]
+        return self.models[channel].plain
+
+    def cartesian_rotations(self, group: PointGroup) -> RealArray:
+        """Return the matrices by which the operations turn a Cartesian vector."""
+        return self.cell.T @ group.rotations @ np.linalg.inv(self.cell.T)
+
+    def axial_projector(self, group: PointGroup) -> RealArray:
+        """Return the matrix that keeps what symmetry allows of an axial vector that is odd in time."""
+        turns = self.cartesian_rotations(group)
+        signs = np.linalg.det(turns) * np.where(group.reverses_time, -1, 1)
+        return np.round((signs[:, None, None] * turns).mean(axis=0), 5)
 
 
 def merge_channels(bands: Any) -> RealArray:

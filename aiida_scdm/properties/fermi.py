@@ -82,7 +82,7 @@ def _plasma_frequencies(electrons: Electrons, sea: FermiSea) -> RealArray | None
         return None
     squares = _COULOMB * electrons.electrons_per_band * sea.velocities / electrons.volume
     # The tetrahedra have less symmetry than the crystal.
-    turns = electrons.cell.T @ electrons.group.rotations @ np.linalg.inv(electrons.cell.T)
+    turns = electrons.cartesian_rotations(electrons.group)
     squares = (turns @ squares @ turns.swapaxes(1, 2)).mean(axis=0)
     return np.sqrt(np.linalg.eigvalsh(squares).clip(0))
 

@@ -14,7 +14,7 @@ from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
 from aiida_scdm.bloch.threads import stream
 from aiida_scdm.model.curvature import band_curvatures
 from aiida_scdm.model.operator import Operator
-from aiida_scdm.properties.electrons import Electrons, Findings, PointGroup
+from aiida_scdm.properties.electrons import Electrons, Findings
 from aiida_scdm.properties.zone import FourierSum, Wedge, scaled_mesh
 
 _KEY = 'anomalous_hall'
@@ -33,7 +33,7 @@ _DOUBT_WITHOUT_POSITIONS = 0.1  # of the conductivity. In iron the position oper
 def anomalous_hall(electrons: Electrons, known: Findings) -> Findings:
     """Return the conductivity from finer and finer meshes, until it has converged or the mesh is too dear."""
     findings = Findings({_KEY: None}, {_KEY: None})
-    if not _axial_projector(electrons, electrons.group).any():
+    if not electrons.axial_projector(electrons.group).any():
         findings.add(_KEY, np.zeros(3), np.zeros(3))
         findings.notes[_KEY] = 'It vanishes by symmetry.'
         return findings
@@ -94,7 +94,7 @@ def hall_conductivity(electrons: Electrons, mesh: Mesh, levels: Sequence[float],
                 total += factor * np.tensordot(shares[peaks], means, axes=1)
         return total
 
-    return sum(stream(of_plane, range(mesh[0]), electrons.threads)) @ _axial_projector(electrons, wedge.group).T
+    return sum(stream(of_plane, range(mesh[0]), electrons.threads)) @ electrons.axial_projector(wedge.group).T
 
 
 @dataclass(frozen=True)
@@ -106,9 +106,7 @@ class _Curvature:
 
     @classmethod
     def of(cls, electrons: Electrons, channel: int, levels: Sequence[float]) -> '_Curvature':
-        hamiltonian = electrons.models[channel].plain
-        if electrons.hamiltonians:
-            hamiltonian = electrons.hamiltonians[channel]
+        hamiltonian = electrons.hamiltonian(channel)
         position = _position(electrons, channel).padded(hamiltonian.vectors)
         hamiltonian = hamiltonian.padded(position.vectors)
         parts = [hamiltonian.gradient(electrons.cell), position, position.curl(electrons.cell)]
@@ -133,13 +131,6 @@ def _position(electrons: Electrons, channel: int) -> Operator:
     if electrons.centres is not None:
         centres = electrons.centres[channel]
     return Operator(np.zeros((1, 3), dtype=int), centres.T[None, :, :, None] * np.eye(electrons.num_wann))
-
-
-def _axial_projector(electrons: Electrons, group: PointGroup) -> RealArray:
-    """Return the matrix that keeps what symmetry allows of an axial vector that is odd in time."""
-    turns = electrons.cell.T @ group.rotations @ np.linalg.inv(electrons.cell.T)
-    signs = np.linalg.det(turns) * np.where(group.reverses_time, -1, 1)
-    return np.round((signs[:, None, None] * turns).mean(axis=0), 5)
 
 
 def _fermi_levels(known: Findings) -> list[float] | None:

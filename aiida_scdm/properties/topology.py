@@ -39,7 +39,7 @@ def topological_indices(electrons: Electrons, known: Findings) -> Findings:
         findings.notes['z2'] = 'Z₂ needs spin-orbit coupling and time-reversal symmetry.'
 
     # The loops run on H(k) itself, so it is the gap of H(k) that counts.
-    hamiltonians = electrons.hamiltonians or [model.plain for model in electrons.models]
+    hamiltonians = [electrons.hamiltonian(channel) for channel in range(len(electrons.models))]
     plain = replace(electrons, models=[WannierModel(hamiltonian) for hamiltonian in hamiltonians])
     filled = electrons.num_filled
     assert filled
@@ -53,7 +53,7 @@ def topological_indices(electrons: Electrons, known: Findings) -> Findings:
     elif min(gap.value, gap.of_model) <= max(gap.error, _SMALLEST_GAP):
         doubt = f'the smallest direct gap, {1000 * gap.value:.1f} meV, is within the error'
 
-    plane = partial(Plane, block_diagonal(list(hamiltonians)), filled, narrows=gap.kpoint)
+    plane = partial(Plane, block_diagonal(hamiltonians), filled, narrows=gap.kpoint)
     for key, compute in indices.items():
         try:
             if doubt:

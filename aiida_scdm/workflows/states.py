@@ -283,7 +283,7 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         ctx = self.ctx
         if ctx.scf_stage == 'scf' and not optional_spin.has_closed_shells(outputs):
             ctx.scf_stage = 'metal_scf'
-            if not meshes.covers(meshes.divisions(ctx.planned['scf']), meshes.divisions(ctx.planned['metal_scf'])):
+            if not covers(meshes.divisions(ctx.planned['scf']), meshes.divisions(ctx.planned['metal_scf'])):
                 self.report('The moments of a metal or a magnet need a finer mesh, so their trial runs again.')
                 return
         ctx.tries_spin = False

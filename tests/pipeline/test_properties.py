@@ -81,7 +81,7 @@ def test_a_folder_of_version_0_1_has_properties():
 
 def test_refusals(model_of):
     model = model_of('metal')
-    with pytest.raises(scdm.InputError, match='Use edges, fermi, topology'):
+    with pytest.raises(scdm.InputError, match='Use edges, fermi, magnetization, topology'):
         model.properties('z2')
     for options in ({'mesh': (4, 4)}, {'mesh': (500, 500, 500)}, {'smearing': 0}):
         with pytest.raises(scdm.InputError, match='Give'):
