@@ -139,14 +139,26 @@ class Model:
         postw90.x. `mesh` gives the k-points along each axis.
         """
         from aiida_scdm.pipeline.cores import count_threads, serial_blas
+        from aiida_scdm.pipeline.on_meshes import density_of_states
         from aiida_scdm.pipeline.properties import electrons_of
-        from aiida_scdm.pipeline.property_files import density_of_states
 
         electrons = replace(electrons_of(self._result), threads=count_threads())
         with serial_blas():
             dos, shells = density_of_states(electrons, self._result, mesh, smearing)
         curves = {'total': dos.total, **dict(zip(shells, dos.by_group.swapaxes(0, 1), strict=True))}
         return {'energies': dos.energies} | {name: without_single_channel(curve) for name, curve in curves.items()}
+
+    def hall_conductivity(self, mesh: Any, fermi_energies: Any = None) -> RealArray:
+        """Return (σ_yz, σ_zx, σ_xy) in S/cm from one plain mesh, for each Fermi energy: (energy, 3).
+
+        This is the sum that postw90.x and WannierBerri take, and the default is the crystal's own Fermi energy.
+        `properties('hall')` gives the converged value with its error.
+        """
+        from aiida_scdm.pipeline.cores import count_threads
+        from aiida_scdm.pipeline.on_meshes import hall_on_mesh
+
+        self.properties()
+        return hall_on_mesh(self._result, mesh, fermi_energies, count_threads())
 
     def write(self, folder: str | os.PathLike[str], include: str | Iterable[str] = ()) -> None:
         """Write a result folder, which `load` reads. Its files appear only when all are written.

@@ -17,6 +17,7 @@ from aiida_scdm.model.operator import Operator
 from aiida_scdm.properties.electrons import Electrons, Findings
 from aiida_scdm.properties.zone import FourierSum, Wedge, scaled_mesh
 
+NEEDS = 'It needs a model of a layer or a bulk that holds all occupied bands and the next ones.'
 _KEY = 'anomalous_hall'
 _CONDUCTANCE = 24341.348  # e²/ħ over 1 Å, in S/cm
 _MESH_SCALES = (3, 4.5, 6.5, 9, 13, 18)  # of the functions' mesh; each has about three times the points of the last
@@ -37,9 +38,9 @@ def anomalous_hall(electrons: Electrons, known: Findings) -> Findings:
         findings.add(_KEY, np.zeros(3), np.zeros(3))
         findings.notes[_KEY] = 'It vanishes by symmetry.'
         return findings
-    levels = _fermi_levels(known)
-    if levels is None or electrons.periodic.sum() < 2 or np.isfinite(electrons.complete_from):
-        findings.notes[_KEY] = 'It needs a model of a layer or a bulk that holds all occupied bands and the next ones.'
+    levels = fermi_levels(known)
+    if levels is None or not is_possible(electrons):
+        findings.notes[_KEY] = NEEDS
         return findings
 
     meshes = list(dict.fromkeys(scaled_mesh(electrons.mesh, scale) for scale in _MESH_SCALES))
@@ -133,7 +134,12 @@ def _position(electrons: Electrons, channel: int) -> Operator:
     return Operator(np.zeros((1, 3), dtype=int), centres.T[None, :, :, None] * np.eye(electrons.num_wann))
 
 
-def _fermi_levels(known: Findings) -> list[float] | None:
+def is_possible(electrons: Electrons) -> bool:
+    """Say whether the model has the dimensions and the deep bands that the conductivity needs."""
+    return bool(electrons.periodic.sum() >= 2 and np.isinf(electrons.complete_from))
+
+
+def fermi_levels(known: Findings) -> list[float] | None:
     """Return the Fermi energy, and that energy less and plus its error."""
     if known.values.get('character') == 'insulator':
         return [known.values['valence_maximum']['energy'] + known.values['gap'] / 2] * 3

@@ -1,0 +1,126 @@
+"""Compare the density of states or the Hall conductivity with postw90.x and WannierBerri, on one model and mesh.
+
+    python dense_meshes.py dos Cu-scdm 24 --wannierberri ~/wannierberri/bin/python
+    python dense_meshes.py hall Fe-scdm 16 --wannierberri ~/wannierberri/bin/python
+
+The folder is a result written with `--write tb,wannier90`, and the number is the mesh along each axis. Each program is
+a whole process on one thread. `--skip-postw90` leaves that program out, which takes hours on a dense mesh.
+"""
+
+import argparse
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from measure import Cost, measure
+
+SMEARING = 0.2  # eV
+OURS = {
+    'dos': f"""
+dos = model.density_of_states(mesh, smearing={SMEARING})
+np.savetxt('values.dat', np.column_stack([dos['energies'], dos['total']]))
+""",
+    'hall': "np.savetxt('values.dat', model.hall_conductivity(mesh))",
+}
+OUR_START = """
+import numpy as np, aiida_scdm
+model = aiida_scdm.load('.')
+mesh = [{size}] * 3
+"""
+# A result that does not know its symmetry sums over the whole mesh, as the other two programs do.
+FORGET_SYMMETRY = "model.summary['symmetry_operations'] = None\n"
+POSTW90 = {
+    'dos': f"""
+dos = true
+dos_kmesh = {{size}}
+dos_adpt_smr = false
+dos_smr_fixed_en_width = {SMEARING}
+dos_energy_min = {{energies[0]}}
+dos_energy_max = {{energies[1]}}
+dos_energy_step = 0.05
+""",
+    'hall': 'berry = true\nberry_task = ahc\nberry_kmesh = {size}\nfermi_energy = {level}\n',
+}
+WANNIERBERRI = """
+import numpy as np, wannierberri as wb
+task = {task!r}
+system = wb.System_R.from_tb_dat(tb_file='model_tb.dat', berry=task == 'hall')
+if task == 'hall':
+    calculator = wb.calculators.static.AHC(Efermi=np.array([{level}]), tetra=False)
+else:
+    calculator = wb.calculators.static.DOS(Efermi=np.arange({energies[0]}, {energies[1]}, 0.05), tetra=False)
+grid = wb.Grid(system, NKdiv={divisions}, NKFFT={fft})
+result = wb.run(system, grid, {{task: calculator}}, parallel=False, use_irred_kpt=False, symmetrize=False)
+np.savetxt('values.dat', result.results[task].data / 100)  # S/m to S/cm
+"""
+LARGEST_FFT = 20  # points along an axis, which WannierBerri takes at once
+
+
+def run_python(python, script, folder):
+    cost = measure('python', [python, '-c', script], folder, Cost(), {'NUMBA_NUM_THREADS': '1'})
+    return cost, np.loadtxt(folder / 'values.dat')
+
+
+def run_postw90(task, folder, **values):
+    with (folder / 'model.win').open('a') as file:
+        file.write(POSTW90[task].format(**values))
+    cost = measure('postw90', ['postw90.x', 'model'], folder, Cost())
+    if task == 'dos':
+        return cost, np.loadtxt(folder / 'model-dos.dat')
+    row = (folder / 'model.wpout').read_text().partition('AHC (S/cm)')[2].splitlines()[1]
+    return cost, np.array(row.split()[-3:], dtype=float)
+
+
+def difference(task, ours, theirs):
+    """Return the largest difference, as a share of the largest value."""
+    if task == 'dos':
+        return np.abs(np.interp(ours[:, 0], *theirs.T) - ours[:, 1]).max() / ours[:, 1].max()
+    return np.abs(theirs - ours).max() / np.abs(ours).max()
+
+
+def show(name, cost, remark=''):
+    print(f'| {name} | {cost.total:.1f} | {cost.megabytes:.0f} | {remark} |', flush=True)
+
+
+def compare(arguments, folder):
+    task, size = arguments.task, arguments.size
+    start = OUR_START.format(size=size)
+    cost, ours = run_python(sys.executable, start + OURS[task], folder)
+    show('aiida-scdm', cost, ours.round(1) if task == 'hall' else '')
+    cost, whole = run_python(sys.executable, start + FORGET_SYMMETRY + OURS[task], folder)
+    show('aiida-scdm without symmetry', cost, f'{difference(task, ours, whole):.2%}')
+
+    level = json.loads((folder / 'summary.json').read_text())['properties']['fermi_energy']
+    values = {'size': size, 'level': level, 'energies': (ours.flat[0], ours.flat[-2])}
+    if not arguments.skip_postw90:
+        cost, theirs = run_postw90(task, folder, **values)
+        show('postw90.x', cost, f'{difference(task, ours, theirs):.2%}')
+    if arguments.wannierberri:
+        fft = max(divisor for divisor in range(1, LARGEST_FFT + 1) if size % divisor == 0)
+        script = WANNIERBERRI.format(task=task, fft=fft, divisions=size // fft, **values)
+        cost, theirs = run_python(arguments.wannierberri, script, folder)
+        # Its density of states is a histogram, which differs from a sum of Gaussians.
+        remark = ''
+        if task == 'hall':
+            remark = f'{difference(task, ours, theirs):.2%}; {difference(task, whole, theirs):.2%} without symmetry'
+        show('WannierBerri', cost, remark)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument('task', choices=OURS)
+    parser.add_argument('folder', type=Path)
+    parser.add_argument('size', type=int)
+    parser.add_argument('--wannierberri', metavar='PYTHON', help='a Python that has WannierBerri')
+    parser.add_argument('--skip-postw90', action='store_true')
+    arguments = parser.parse_args()
+    print('| Program | CPU (s) | Memory (MB) | Difference |\n| --- | --- | --- | --- |')
+    with tempfile.TemporaryDirectory() as work:
+        compare(arguments, Path(shutil.copytree(arguments.folder, Path(work, 'result'))))
+
+
+if __name__ == '__main__':
+    main()
