@@ -84,6 +84,7 @@ class BlochStates(Record):
     ht_model: dict[str, Any] = field(default_factory=dict, metadata=GROUP)  # the arrays of `HtModel`
     ht_scf_error: RealArray = field(default_factory=absent)  # HT's η₂ and η_max in meV against the scf's eigenvalues
     ht_check: str = 'variants'  # or `scf`, if those eigenvalues alone give HT's error
+    ht_mesh_error: RealArray = field(default_factory=absent)  # the same on the mesh itself, if the top band is too low
     nscf_divisions: IntArray = field(default_factory=absent)  # present if HT made these states from a coarser mesh
     reliable_below: float = np.inf  # eV; states that HT made are less exact above this
 

@@ -13,7 +13,7 @@ from aiida_scdm.launch.builders import recipe_codes
 from aiida_scdm.launch.codes import load_codes, named_codes
 from aiida_scdm.launch.hubbard import NOTE, Hubbard, assign_hubbard, parse_hubbard
 from aiida_scdm.launch.hubbard_inputs import FIRST_WITH_CARD, apply_hubbard, hubbard_of, refuse_old_keywords
-from aiida_scdm.launch.inputs import kpoints_node, mesh_node
+from aiida_scdm.launch.inputs import kpoints_node, mesh_node, overrides_of
 from aiida_scdm.launch.protocols import earlier_stringency, protocol_overrides
 from aiida_scdm.launch.pseudos import LOW_CUTOFF, Pseudos
 from aiida_scdm.launch.recipe import Recipe
@@ -97,7 +97,7 @@ class Rebuilders:
 
     def _overrides(self, workchain: Any, old: Any) -> dict[str, Any]:
         change = self._change
-        overrides = dict(change.overrides)
+        overrides = overrides_of(change)
         overrides.pop('pseudo_family', None)
         overrides.pop('cutoff_stringency', None)
         stringency = self._stringency(workchain, old)
@@ -117,6 +117,9 @@ class Rebuilders:
             raise InputError(f'--protocol {change.protocol} has other cutoffs. Give --pseudos again, or --ecutwfc.')
         if change.protocol:
             overrides = recursive_merge(protocol_overrides(workchain, old, change.protocol), overrides)
+        if change.protocol and change.parameters().get('kpoints_distance') is None:
+            spacings = {'spacings': workchain.get_protocol_inputs(change.protocol)['spacings']}
+            overrides = recursive_merge(spacings, overrides)
         return overrides
 
     def _stringency(self, workchain: Any, old: Any) -> str:

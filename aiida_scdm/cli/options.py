@@ -13,7 +13,7 @@ from aiida_scdm.settings import Settings, choices, value_type
 
 SETTINGS_HELP = {
     'route': 'The native route, or the standard chain of projwfc.x, pw2wannier90.x and wannier90.x.',
-    'kpoints_distance': "The mesh's spacing in 1/Å, with 2π.",
+    'kpoints_distance': 'The spacing of the mesh that pw.x computes, in 1/Å with 2π.',
     'symmetry': 'Compute only the irreducible k-points (the default).',
     'num_bands': 'The bands that pw.x computes, with the excluded ones.',
     'num_excluded': 'How many of the lowest bands to leave out.',
@@ -86,8 +86,13 @@ change_options = together(
             help='The mesh spacing and cutoffs. A new run defaults to balanced.',
         ),
         click.option(
-            '--mesh', type=_COUNT, nargs=3, metavar='N1 N2 N3', help='The k-point mesh, in place of a spacing.'
+            '--mesh',
+            type=_COUNT,
+            nargs=3,
+            metavar='N1 N2 N3',
+            help='The k-point mesh that pw.x computes, in place of meshes that follow the tolerance.',
         ),
+        click.option('--scf-mesh', type=_COUNT, nargs=3, metavar='N1 N2 N3', help='The k-point mesh of the scf alone.'),
         click.option(
             '--kpoints', type=_FILE, metavar='FILE', help='Fractional k-points for the bands, three numbers a line.'
         ),

@@ -10,19 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_scdm.arrays import BoolArray, Mesh, RealArray
+from aiida_scdm.arrays import BoolArray, IntArray, Mesh, RealArray
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.ht.model import HtModel
-from aiida_scdm.ht.referee import NUM_PROBES, probe_points
+from aiida_scdm.ht.referee import LOWEST_TOP_BAND, NUM_PROBES, probe_points
 from aiida_scdm.ht.sums import MEMORY
-from aiida_scdm.kspace.mesh import ON_MESH_TOLERANCE
+from aiida_scdm.kspace.mesh import ON_MESH_TOLERANCE, mesh_kpoints
 from aiida_scdm.model.distance import REACH, BandDistance, band_distance
 
 HT_SHARE = 0.4  # of the tolerance. Errors add in squares, so this leaves a model nine tenths of it.
 _MOST_POINTS = 48  # of the scf's, on the mesh and off it each
-# meV. If the scf differs by more at the points that both runs share, it is too loosely converged to be a check, or it
-# solved another Hamiltonian.
-_LARGEST_NOISE = 1.0
+# If the scf differs by more than both of these at the points that the two runs share, it is too loosely converged to
+# be a check, or it solved another Hamiltonian.
+_LARGEST_NOISE = 1.0  # meV
+_LARGEST_SHARE_OF_NOISE = 0.3  # of the difference at the other points
 _LEAST_COVERAGE = 0.8  # the share of the judged states that the scf's few bands must hold
 _LARGEST_PATH_FACTOR = 4.0  # errors add up along lines of symmetry, and can be this much above the zone's
 
@@ -45,6 +46,31 @@ def with_ht_bands(states: BlochStates, model: HtModel, kpoints: RealArray, memor
     """Return the states with the bands of HT's variants at the fractional `kpoints` and at the probes."""
     kpoints = np.concatenate([kpoints, probe_points(states.mesh)])
     return replace(states, ht_kpoints=kpoints, ht_bands=model.variants(kpoints, memory=memory))
+
+
+def checked_on_mesh(states: BlochStates, model: HtModel) -> BlochStates:
+    """Return the states with HT's distance from its own eigenvalues, if the top band is low enough for that to matter.
+
+    Near that band every transform is too flat to be inverted, so all variants share the error.
+    """
+    if model.transform.top >= states.level + LOWEST_TOP_BAND:
+        return states
+    kpoints = mesh_kpoints(model.setup.mesh)
+    chosen = _thinned(np.ones(len(kpoints), dtype=bool))
+    computed = np.array([channel.energies[chosen, model.num_hidden :] for channel in model.channels])
+    error = band_distance(model.bands(kpoints[chosen]), computed, states.level + REACH)
+    return replace(states, ht_mesh_error=np.array(error))
+
+
+def low_top_warning(states: BlochStates) -> str | None:
+    """Return a warning if the states have too few bands for HT's estimate of its own error."""
+    if not states.ht_mesh_error.size:
+        return None
+    reach = states.computed_energies.max(axis=2).min() - states.level
+    return (
+        f'The top band comes down to {reach:.1f} eV above the level. Below {LOWEST_TOP_BAND:g} eV the bands can be '
+        'further off than the estimated errors say. Compute more bands, or measure the errors with `validate`.'
+    )
 
 
 def checked_against_scf(states: BlochStates, model: HtModel, scf: Eigenvalues, memory: int = MEMORY) -> BlochStates:
@@ -74,7 +100,7 @@ def checked_against_scf(states: BlochStates, model: HtModel, scf: Eigenvalues, m
     reference = reference + (bands - reference)[on_mesh][judged].mean()
     error = band_distance(bands[off_mesh], reference[off_mesh], top)
     noise = band_distance(bands[on_mesh], reference[on_mesh], top)
-    if noise.rms > _LARGEST_NOISE:
+    if noise.rms > max(_LARGEST_NOISE, _LARGEST_SHARE_OF_NOISE * error.rms):
         return states
 
     sees_every_axis = (between.any(axis=0) | (np.array(mesh) == 1)).all()
@@ -91,7 +117,7 @@ def _between_planes(kpoints: RealArray, mesh: Mesh) -> BoolArray:
     return np.abs(scaled - np.rint(scaled)) > ON_MESH_TOLERANCE * max(mesh)
 
 
-def _thinned(wanted: BoolArray) -> RealArray:
+def _thinned(wanted: BoolArray) -> IntArray:
     """Return the indices of the wanted points, or of an even sample of them."""
     indices = np.flatnonzero(wanted)
     if len(indices) <= _MOST_POINTS:
@@ -105,8 +131,9 @@ def ht_error(states: BlochStates) -> HtError:
     asked = _differences(states.ht_bands[:, :, :-NUM_PROBES], top)
     zone = _differences(states.ht_bands[:, :, -NUM_PROBES:], top)
     measured = BandDistance(0.0, 0.0)
-    if states.ht_scf_error.size:
-        measured = BandDistance(*states.ht_scf_error.tolist())
+    for error in (states.ht_scf_error, states.ht_mesh_error):
+        if error.size:
+            measured = max(measured, BandDistance(*error.tolist()))
     if states.ht_check != 'scf':
         return HtError(max(measured, *asked), max(measured, *zone))
 

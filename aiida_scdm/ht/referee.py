@@ -12,6 +12,7 @@ NUM_PROBES = 64  # stored HT bands end with these points, so a change of them is
 # A band is trusted up to the first single error of this many tolerances, which η₂ measures as a mean.
 TRUST_FACTOR = 10
 TOP_MARGIN = 0.5  # eV under the top of a transform, where it is too flat to be inverted
+LOWEST_TOP_BAND = 7.0  # eV above the level; HT loses accuracy below this
 _NARROWEST_TRANSFORM = 16.0  # eV
 
 

@@ -20,7 +20,7 @@ from aiida_scdm.kspace.mesh_choice import choose_mesh
 from aiida_scdm.launch.codes import load_codes
 from aiida_scdm.launch.hubbard import Hubbard, assign_hubbard, carry_hubbard, parse_hubbard, read_hubbard
 from aiida_scdm.launch.hubbard_inputs import apply_hubbard, check_version, refuse_old_keywords
-from aiida_scdm.launch.inputs import eigenvalues_node, kpoints_node, mesh_node
+from aiida_scdm.launch.inputs import eigenvalues_node, kpoints_node, mesh_node, overrides_of
 from aiida_scdm.launch.profile import load_computer
 from aiida_scdm.launch.pseudos import Pseudos
 from aiida_scdm.launch.recipe import Recipe
@@ -104,7 +104,7 @@ class Builders:
 
     def builder(self, draft: Draft, source: orm.StructureData | None = None) -> Any:
         """Return the builder. With a `source`, the graph starts from that node."""
-        overrides = {'clean_workdir': True, **self._recipe.overrides}
+        overrides = {'clean_workdir': True, **overrides_of(self._recipe)}
         overrides['pseudos'] = draft.pseudos
         overrides['cutoffs'] = draft.cutoffs
         for used in ('pseudo_family', 'cutoff_stringency'):

@@ -1,14 +1,16 @@
 """The optional input nodes of a workchain, from a user's options and files."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from aiida import orm
 
 from aiida_scdm.arrays import Mesh
 from aiida_scdm.formats.kpoints import read_kpoints
 from aiida_scdm.kspace.mesh import check_mesh, mesh_kpoints
+from aiida_scdm.launch.recipe import Recipe
 
 
 def mesh_node(mesh: Sequence[int]) -> orm.KpointsData:
@@ -17,6 +19,15 @@ def mesh_node(mesh: Sequence[int]) -> orm.KpointsData:
     node = orm.KpointsData()
     node.set_kpoints_mesh(list(mesh))
     return node
+
+
+def overrides_of(recipe: Recipe) -> dict[str, Any]:
+    """Return the overrides of a recipe, with its `scf_mesh` among them."""
+    overrides = dict(recipe.overrides)
+    scf = overrides.get('scf', {})
+    if recipe.scf_mesh and isinstance(scf, Mapping):  # the workchain's check refuses anything else
+        overrides['scf'] = {**scf, 'kpoints': mesh_node(recipe.scf_mesh)}
+    return overrides
 
 
 def kpoints_node(path: Path | str) -> orm.KpointsData:

@@ -6,6 +6,8 @@ from typing import Any
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 Keyword = tuple[str, str, str]  # the step, pw.x's namelist, and the name in it
+_EARLIER_SCF_THRESHOLD = 1e-9  # Ry an atom
+_EARLIER_NSCF_THRESHOLD = 1e-8  # Ry
 
 
 def protocol_overrides(workchain: Any, old: Any, protocol: str) -> dict[str, Any]:
@@ -13,7 +15,8 @@ def protocol_overrides(workchain: Any, old: Any, protocol: str) -> dict[str, Any
     overrides = {'parameters': workchain.get_protocol_inputs(protocol)['parameters']}
     by_protocol = _telling_keywords(workchain, old)
     for keyword, value in by_protocol[protocol].items():
-        came_from_protocol = _value(old, keyword) in [values[keyword] for values in by_protocol.values()]
+        of_protocols = [values[keyword] for values in by_protocol.values()]
+        came_from_protocol = _value(old, keyword) in [*of_protocols, *_earlier_values(keyword, old)]
         if came_from_protocol and value is not None:
             step, namelist, name = keyword
             overrides = recursive_merge(overrides, {step: {'pw': {'parameters': {namelist: {name: value}}}}})
@@ -31,6 +34,15 @@ def earlier_stringency(workchain: Any, old: Any) -> str:
         return same, protocol == default
 
     return _protocols(workchain)[max(by_protocol, key=agreement)]['cutoff_stringency']
+
+
+def _earlier_values(keyword: Keyword, old: Any) -> list[float]:
+    """Return the values that a keyword had in the protocols of version 0.1, and has no longer."""
+    if keyword == ('scf', 'ELECTRONS', 'conv_thr'):
+        return [len(old.structure.sites) * _EARLIER_SCF_THRESHOLD]
+    if keyword == ('nscf', 'ELECTRONS', 'diago_thr_init'):
+        return [_EARLIER_NSCF_THRESHOLD]
+    return []
 
 
 def _telling_keywords(workchain: Any, old: Any) -> dict[str, dict[Keyword, Any]]:

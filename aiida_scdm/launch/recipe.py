@@ -8,6 +8,7 @@ from typing import Any
 from aiida_scdm.errors import InputError
 
 _LARGEST_CUTOFF = 1e5  # Ry; only a slip gives more
+_SCF_POINTS = {'kpoints', 'kpoints_distance', 'kpoints_force_parity'}
 _SYMPREC_RANGE = (1e-6, 0.25)  # Å; from the rounding of a file to half the shortest distance of atoms
 
 
@@ -26,6 +27,7 @@ class Recipe:
     symprec: float | None = None  # Å; None is 0.001
     ht_only: bool = False
     mesh: Sequence[int] | None = None
+    scf_mesh: Sequence[int] | None = None
     kpoints: str | Path | None = None
     eigenvalues: str | Path | None = None
     computer: str | None = None
@@ -45,6 +47,9 @@ class Recipe:
                 raise InputError(f'{name} is given twice. Leave out --{name}, or the keyword in the overrides of scf.')
         if self.mesh and self.parameters().get('kpoints_distance') is not None:
             raise InputError('Both a mesh and its spacing are given. Leave out --mesh or --kpoints-distance.')
+        if self.scf_mesh and isinstance(self.overrides.get('scf'), Mapping):
+            for name in _SCF_POINTS & self.overrides['scf'].keys():
+                raise InputError(f'The mesh of the scf is given twice. Leave out --scf-mesh, or `scf.{name}`.')
         if self.symprec is not None and not _SYMPREC_RANGE[0] <= self.symprec <= _SYMPREC_RANGE[1]:
             raise InputError(
                 '--symprec is {}. Give a distance between {:g} and {:g} Å.'.format(self.symprec, *_SYMPREC_RANGE)

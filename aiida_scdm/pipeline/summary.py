@@ -17,7 +17,7 @@ from aiida_scdm.crystal.symmetry import format_operation
 from aiida_scdm.gauge.composition import describe_function, dominant_orbital, orbital_shares
 from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.gauge.record import GaugeRecord
-from aiida_scdm.ht.checks import ht_error
+from aiida_scdm.ht.checks import ht_error, low_top_warning
 from aiida_scdm.ht.referee import NUM_PROBES, trust_ht
 from aiida_scdm.methods import STARTS
 from aiida_scdm.model.curvature import Filling
@@ -252,6 +252,9 @@ def _other_warnings(
     warnings = []
     if summary['eta_reference'] is None:
         warnings.append('The standard route has no HT, so its error is unknown. Use `validate` to measure it.')
+    low_top = low_top_warning(states)
+    if low_top and summary['eta_reference'] == 'ht':
+        warnings.append(low_top)
     if summary.get('converged') is False:
         warnings.append('The spread has not converged. Raise `max_steps`.')
     off_plane = np.abs(kpoints - np.rint(kpoints))[:, states.divisions == 1]

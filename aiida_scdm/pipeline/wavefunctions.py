@@ -22,7 +22,7 @@ from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.bloch.unfolding import Unfolding
 from aiida_scdm.formats.pw_save import PwSave
 from aiida_scdm.gauge.scdm import select_columns
-from aiida_scdm.ht.checks import Eigenvalues, checked_against_scf, with_ht_bands
+from aiida_scdm.ht.checks import Eigenvalues, checked_against_scf, checked_on_mesh, with_ht_bands
 from aiida_scdm.ht.curvature import with_ht_curvature
 from aiida_scdm.ht.model import HtModel
 from aiida_scdm.ht.sums import MEMORY
@@ -195,6 +195,7 @@ class Wavefunctions:
         self.report(f'Hamiltonian transformation in a basis of {model.channels[0].size}')
         states = with_ht_bands(states, model, kpoints, memory)
         states = with_ht_curvature(states, model, memory)
+        states = checked_on_mesh(states, model)
         if scf is not None:
             states = checked_against_scf(states, model, scf, memory)
         self.report(f'Hamiltonian transformation took {time.process_time() - start:.2f} s of CPU')

@@ -13,6 +13,7 @@ from aiida_scdm.arrays import BoolArray, RealArray
 from aiida_scdm.bloch.spectrum import Spectrum
 from aiida_scdm.bloch.window import Window, scdm_window
 from aiida_scdm.errors import InputError, TooFewBandsError
+from aiida_scdm.ht.referee import LOWEST_TOP_BAND
 from aiida_scdm.methods import STARTS
 from aiida_scdm.model.distance import REACH
 from aiida_scdm.settings import Settings
@@ -27,7 +28,6 @@ _FROZEN_OVERHANG = 0.5  # above the judged range, whose weights fall off smoothl
 _WIDE_SIGMA = 10.0  # every computed band keeps a weight far above the noise
 # The larger tries: up to where above the level every state gets a function, and how far they freeze
 _LARGER_MODELS = ((7.5, _FROZEN_REACH), (10.0, _FROZEN_REACH + 2))
-_LOWEST_TOP_BAND = 7.0  # above the level; HT loses accuracy below this
 SPARE_BANDS = 2  # beyond the functions, without which there is no subspace to choose
 _SPARE_COLUMNS = 2  # so that a rerun may ask for a few more functions
 
@@ -100,9 +100,9 @@ def wide_window(level: float) -> Window:
 def require_bands_for_ht(energies: RealArray, spectrum: Spectrum) -> None:
     """Raise unless the top band stays well above the level."""
     reach = energies.max(axis=2).min() - spectrum.level
-    if reach < _LOWEST_TOP_BAND:
+    if reach < LOWEST_TOP_BAND:
         raise TooFewBandsError(
-            f'The top band comes down to {reach:.1f} eV above the level, and should stay above {_LOWEST_TOP_BAND:g} eV.'
+            f'The top band comes down to {reach:.1f} eV above the level, and should stay above {LOWEST_TOP_BAND:g} eV.'
         )
 
 

@@ -102,6 +102,8 @@ def apply_overrides(builder: Any, overrides: Mapping[str, Any]) -> None:
         scf = recursive_merge({'pw': {'parameters': for_the_cell}}, scf)
     if 'kpoints_distance' in scf or scf.get('kpoints_force_parity'):
         builder.scf.pop('kpoints', None)
+    if 'kpoints' in scf:
+        builder.scf.pop('kpoints_distance', None)
     direct = {name: overrides[name] for name in ('clean_workdir', 'handler_overrides', 'nscf') if name in overrides}
     update(builder, {**direct, 'scf': scf})
     _apply_spacings(builder, overrides)
@@ -109,7 +111,10 @@ def apply_overrides(builder: Any, overrides: Mapping[str, Any]) -> None:
     if is_hybrid(builder.scf.pw.parameters.get_dict()):
         for name in _SCF_POINTS:
             if name in scf:
-                raise InputError(f'`scf.{name}` has no effect with a hybrid functional, whose scf runs on the mesh.')
+                raise InputError(
+                    f'`scf.{name}` has no effect with a hybrid functional, whose scf runs on the mesh. Leave out that '
+                    'override, or --scf-mesh.'
+                )
 
 
 def _apply_spacings(builder: Any, overrides: Mapping[str, Any]) -> None:

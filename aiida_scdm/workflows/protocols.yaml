@@ -6,9 +6,16 @@ default_inputs:
     parameters:
         kpoints_distance: 0.2
         tolerance: 3.0
+    # The meshes with which a run starts, in place of the one of `kpoints_distance`. docs/meshes.md explains them.
+    spacings:
+        replace: 0.2
+        functions: 0.2
+        nscf: 0.35
+        scf: 0.3
+        metal_scf: 0.2
     scf:
         meta_parameters:
-            conv_thr_per_atom: 1.0e-9
+            conv_thr_per_atom: 1.0e-8
         pw:
             parameters:
                 CONTROL:
@@ -28,22 +35,38 @@ default_inputs:
             parameters:
                 ELECTRONS:
                     diago_full_acc: true
-                    diago_thr_init: 1.0e-8
+                    # In Ry. A hundred times less costs a third more, and moves no band by 0.02 meV.
+                    diago_thr_init: 1.0e-6
 default_protocol: balanced
 protocols:
     balanced:
         description: Bands to about a meV.
     fast:
-        description: A coarse mesh, for a first look and for screening.
+        description: Coarse meshes, for a first look and for screening.
         parameters:
             kpoints_distance: 0.4
             tolerance: 50.0
+        spacings:
+            replace: 0.4
+            functions: 0.28
+            nscf: 0.52
+            scf: 0.4
+            metal_scf: 0.4
+        scf:
+            meta_parameters:
+                conv_thr_per_atom: 1.0e-7
     stringent:
-        description: A finer mesh and higher cutoffs.
+        description: Finer meshes and higher cutoffs.
         cutoff_stringency: normal
         parameters:
             kpoints_distance: 0.15
             tolerance: 1.0
+        spacings:
+            replace: 0.15
+            functions: 0.15
+            nscf: 0.25
+            scf: 0.15
+            metal_scf: 0.15
         scf:
             meta_parameters:
                 conv_thr_per_atom: 1.0e-10

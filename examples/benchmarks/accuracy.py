@@ -10,9 +10,8 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from measure import CRYSTALS, run_product
+from measure import CRYSTALS, random_kpoints, run_product
 
-from aiida_scdm.crystal.vacuum import vacuum_axes
 from aiida_scdm.formats.structures.reader import read_structure
 
 KINDS = ('ht', 'wannier', 'tight_binding')
@@ -35,8 +34,7 @@ def main() -> None:
     for path in arguments.structures or sorted(CRYSTALS.iterdir()):
         folder, crystal = arguments.work.resolve() / path.stem, read_structure(path)
         folder.mkdir(parents=True)
-        in_plane = ~np.array(vacuum_axes(crystal.cell, crystal.positions))
-        np.savetxt(folder / 'kpoints.txt', np.random.default_rng(0).random((40, 3)) * in_plane)
+        np.savetxt(folder / 'kpoints.txt', random_kpoints(crystal))
         summary, cost = run_product(path, folder, '--validate', '--kpoints', 'kpoints.txt', '--cores', 1, *options)
         (folder / 'cost.txt').write_text(f'{cost}\n')
         errors = [summary['eta'][kind] for kind in KINDS]

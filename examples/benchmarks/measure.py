@@ -12,7 +12,11 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import psutil
+
+from aiida_scdm.crystal.crystal import Crystal
+from aiida_scdm.crystal.vacuum import vacuum_axes
 
 _PR_SET_CHILD_SUBREAPER = 36
 COMMAND, CRYSTALS = Path(sys.executable).with_name('aiida-scdm'), Path(__file__).with_name('crystals')
@@ -54,7 +58,7 @@ def measure(step: str, command: list, folder: Path, cost: Cost, environment: dic
             if pid == process.pid:
                 process.returncode = os.waitstatus_to_exitcode(status)
                 cost.wall += time.monotonic() - start
-        time.sleep(0.1)
+        time.sleep(0.3)
     if process.returncode:
         raise RuntimeError(f'{step} failed in {folder}:\n{log.read_text()[-1000:]}')
     return cost
@@ -68,6 +72,12 @@ def _job_name(process: psutil.Process) -> str | None:
         kind = re.search(r"calculation = '(\w+)", (folder / 'aiida.in').read_text())
         return kind[1].replace('bands', 'validate') if kind else None
     return None
+
+
+def random_kpoints(crystal: Crystal) -> np.ndarray:
+    """Return the 40 fractional k-points on which the benchmarks judge bands."""
+    in_plane = ~np.array(vacuum_axes(crystal.cell, crystal.positions))
+    return np.random.default_rng(0).random((40, 3)) * in_plane
 
 
 def run_product(structure: Path, folder: Path, *options: object) -> tuple[dict, Cost]:

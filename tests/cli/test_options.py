@@ -27,6 +27,7 @@ CASES = {
     'ecutrho': ('', '--ecutrho 333'),
     'protocol': ('', '--protocol fast'),
     'mesh': ('', '--mesh 2 2 2'),
+    'scf_mesh': ('', '--scf-mesh 3 3 3'),
     'kpoints': ('', '--kpoints k.txt'),
     'hubbard': ('', '--hubbard C:2p=3'),
     'hubbard_projectors': ('--hubbard C:2p=3', '--hubbard C:2p=3 --hubbard-projectors atomic'),
@@ -197,6 +198,7 @@ def test_an_option_changes_a_run_and_a_rerun_alike(commands, name):
         ('--protocol fast', '--protocol stringent --pseudos pseudos'),
         ('--protocol stringent', '--protocol balanced --pseudos pseudos'),
         ('--protocol stringent', '--protocol stringent'),
+        ('--protocol fast', '--protocol balanced --kpoints-distance 0.3'),
         ('--hubbard C:2p=3', '--hubbard C:2p=0'),
     ],
 )
