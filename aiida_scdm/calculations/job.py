@@ -8,12 +8,12 @@ from aiida.common import CalcInfo, CodeInfo
 from aiida.common.folders import Folder
 from aiida.engine import CalcJob, CalcJobProcessSpec
 
-from aiida_scdm.calculations.checkpoints import InputsEncodedOnce
+from aiida_scdm.calculations.checkpoints import ThriftyProcess
 from aiida_scdm.jobs import ERROR_FILE, INPUT_FILE, PROTOCOL, RESULT_FOLDER
 from aiida_scdm.jobs.bloch import SAVE_FOLDER
 
 
-class ScdmJob(InputsEncodedOnce, CalcJob):
+class ScdmJob(ThriftyProcess, CalcJob):
     """A job of this package's own console script. It is one process, with a thread for each core that it is given."""
 
     job_name: ClassVar[str] = ''

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.crystal.elements import element_of as element_of
 from aiida_scdm.crystal.lattice import nearest_translations, normals_to, reduction_matrix
 from aiida_scdm.crystal.vacuum import vacuum_axes
 from aiida_scdm.errors import InputError

@@ -7,7 +7,7 @@ from aiida import orm
 from aiida.engine import ExitCode, ToContext, WorkChain
 from aiida.engine.processes.workchains.workchain import WorkChainSpec
 
-from aiida_scdm.calculations.checkpoints import InputsEncodedOnce
+from aiida_scdm.calculations.checkpoints import ThriftyProcess
 from aiida_scdm.errors import ScdmError
 from aiida_scdm.workflows import ports
 from aiida_scdm.workflows.builders import CrystalBuilders
@@ -16,7 +16,8 @@ from aiida_scdm.workflows.graph import calls_below, outputs_of
 from aiida_scdm.workflows.pw import PwRestartWorkChain
 from aiida_scdm.workflows.recovery import overrides_for
 from aiida_scdm.workflows.reuse import rerun_builder
-from aiida_scdm.workflows.states import PARENT_FOLDER_UNUSABLE, StatesWorkChain
+from aiida_scdm.workflows.states import StatesWorkChain
+from aiida_scdm.workflows.states_ports import PARENT_FOLDER_UNUSABLE
 from aiida_scdm.workflows.steps import define_exit_codes, exit_code_of
 
 # The extra that tells which outline a run follows. Runs of version 0.1 lack it.
@@ -28,7 +29,7 @@ _STATES_INPUTS = (
 )
 
 
-class CrystalWorkChain(CrystalBuilders, InputsEncodedOnce, WorkChain):
+class CrystalWorkChain(CrystalBuilders, ThriftyProcess, WorkChain):
     """A whole run of one crystal. `ctx.states` holds its newest states, by the names of `scdm.states`' outputs."""
 
     @classmethod

@@ -6,32 +6,22 @@ from typing import Any
 
 import numpy as np
 from aiida import orm
-from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
 from aiida_scdm.arrays import Mesh
 from aiida_scdm.calculations.meshes import make_mesh
-from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.structures import cell_and_positions
 from aiida_scdm.ht.checks import ht_error
 from aiida_scdm.kspace.mesh_choice import choose_mesh
 from aiida_scdm.selection import meshes
 from aiida_scdm.settings import Settings
-from aiida_scdm.workflows.graph import outputs_of, pw_job
+from aiida_scdm.workflows.graph import pw_job
 from aiida_scdm.workflows.pw_inputs import is_hybrid
 from aiida_scdm.workflows.steps import call
 
 # The extra of an scf that a run with `spacings` made, as against a user's own parent calculation. It is the name of
 # the planned mesh, or None if the user chose the mesh.
 SCF_STAGE = 'scdm_scf_stage'
-_ROUGH_THRESHOLD = 1e-5  # Ry an atom, for an scf that only gives the next one its start
-# With fewer electrons, one more job costs more than the steps that it saves.
-_FEWEST_ELECTRONS_FOR_ROUGH_SCF = 12
-# A crystal with none of these is taken for a metal at first. That only concerns the cost: its bands have the last word.
-_NONMETALS = {
-    *('H', 'He', 'B', 'C', 'N', 'O', 'F', 'Ne', 'Si', 'P', 'S', 'Cl', 'Ar'),
-    *('Ge', 'As', 'Se', 'Br', 'Kr', 'Sb', 'Te', 'I', 'Xe', 'Rn'),
-}
 
 
 def divisions(mesh: orm.KpointsData) -> Mesh:
@@ -69,61 +59,25 @@ def follow_tolerance(inputs: Mapping[str, Any]) -> bool:
     return parent is not None and SCF_STAGE in parent.base.extras.all
 
 
-def is_rough(job: orm.CalcJobNode) -> bool:
-    """Say whether an scf was only meant to give the next one its start."""
-    return job.base.extras.get(SCF_STAGE, None) == 'rough_scf'
+def checkable_nscf(mesh: orm.KpointsData, scf: orm.CalcJobNode | None) -> orm.KpointsData:
+    """Return the mesh of the nscf, changed if need be so that the scf's eigenvalues can check HT."""
+    scf_mesh = mesh_of_job(scf)
+    if scf_mesh is None:
+        return mesh
+    checkable = meshes.checkable(divisions(mesh), scf_mesh)
+    if checkable == divisions(mesh):
+        return mesh
+    return as_node(checkable, 'checkable_nscf')
 
 
-def is_magnetic(parameters: Mapping[str, Any]) -> bool:
-    """Say whether an scf with these parameters can have moments."""
-    system = parameters.get('SYSTEM', {})
-    return system.get('nspin') == 2 or any(name.startswith('starting_magnetization') for name in system)
-
-
-def first_scf(
-    planned: Mapping[str, Any], structure: orm.StructureData, parameters: Mapping[str, Any], pseudos: Mapping[str, Any]
-) -> str:
-    """Return the name of the planned mesh on which the scf begins."""
-    if is_magnetic(parameters):  # a coarser start could end in another magnetic state
-        return 'metal_scf'
-    num_electrons = sum(pseudos[kind].z_valence for kind in structure.get_site_kindnames())
-    num_electrons -= parameters.get('SYSTEM', {}).get('tot_charge', 0)
-    if num_electrons % 2 == 0 and _NONMETALS & structure.get_symbols_set():
-        return 'scf'
-    is_rougher = not meshes.covers(divisions(planned['rough_scf']), divisions(planned['scf']))
-    differs = divisions(planned['scf']) != divisions(planned['metal_scf'])
-    if is_rougher and differs and num_electrons >= _FEWEST_ELECTRONS_FOR_ROUGH_SCF:
-        return 'rough_scf'
-    return 'metal_scf'
-
-
-def next_scf(planned: Mapping[str, Any], job: orm.CalcJobNode) -> str | None:
-    """Return the name of the planned mesh on which a finished scf must go on, or None if it will do."""
-    mesh = mesh_of_job(job)
-    if mesh is None or not job.base.extras.get(SCF_STAGE, None):
-        return None
-    outputs = outputs_of(job)
-    needed = 'metal_scf'
-    if not is_magnetic(job.inputs.parameters.get_dict()) and 'output_band' in outputs:
-        results = outputs['output_parameters']
-        num_occupied = results['number_of_electrons']
-        if not results.get('non_colinear_calculation'):
-            num_occupied /= 2
-        if meshes.is_insulator(channel_energies(outputs['output_band'])[0], num_occupied):
-            needed = 'scf'
-    if meshes.covers(mesh, divisions(planned[needed])) and not is_rough(job):
-        return None
-    return needed
-
-
-def scf_parameters(parameters: dict[str, Any], name: str | None, num_atoms: int, has_density: bool) -> dict[str, Any]:
-    """Return the parameters of the scf on the planned mesh of this name, which may start from an earlier density."""
-    electrons: dict[str, Any] = {}
-    if name == 'rough_scf':
-        electrons['conv_thr'] = num_atoms * _ROUGH_THRESHOLD
-    if has_density:
-        electrons['startingpot'] = 'file'
-    return recursive_merge(parameters, {'ELECTRONS': electrons})
+def mesh_of_functions(inputs: Mapping[str, Any], planned: Mapping[str, Any], nscf: orm.KpointsData) -> orm.KpointsData:
+    """Return the mesh on which HT makes the states, or that of the nscf if pw.x has computed as many."""
+    if not planned:
+        return nscf
+    wanted = inputs.get('functions_mesh', planned['functions'])
+    if math.prod(divisions(nscf)) >= math.prod(divisions(wanted)):
+        return nscf
+    return wanted
 
 
 def ht_miss(bloch: BlochData, tolerance: float) -> float | None:

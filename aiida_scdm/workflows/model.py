@@ -7,9 +7,10 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessHandlerReport, ToContext, process_handler
 from aiida.engine.processes.workchains.workchain import WorkChainSpec
 
+from aiida_scdm.calculations.frame import in_user_frame, needs_reframing
 from aiida_scdm.calculations.functions import FunctionsCalculation
 from aiida_scdm.calculations.localize import LocalizeCalculation
-from aiida_scdm.calculations.starts import in_user_frame, needs_reframing, start_calculation
+from aiida_scdm.calculations.starts import start_calculation
 from aiida_scdm.calculations.wannier90 import Wannier90Calculation
 from aiida_scdm.calculations.wannier90_steps import prepare_matrices
 from aiida_scdm.data.bloch import BlochData

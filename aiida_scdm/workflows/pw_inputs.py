@@ -72,6 +72,14 @@ def nscf_parameters(
     return recursive_merge(parameters, {'CONTROL': {'calculation': calculation}, 'SYSTEM': system})
 
 
+def take_nscf_changes(inputs: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the `inputs` of `scdm.pw` the parallelization in `given['nscf']`, and return the parameters there."""
+    pw = given.get('nscf', {}).get('pw', {})
+    if 'parallelization' in pw:
+        inputs['pw']['parallelization'] = pw['parallelization']
+    return dict(pw.get('parameters', {}))
+
+
 def _inherited(scf: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: {key: value for key, value in namelist.items() if key not in _SCF_ONLY.get(name, ())}

@@ -7,7 +7,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import BaseRestartWorkChain, ProcessHandlerReport, process_handler
 
-from aiida_scdm.calculations.checkpoints import InputsEncodedOnce
+from aiida_scdm.calculations.checkpoints import ThriftyProcess
 from aiida_scdm.workflows.causes import program_error
 
 MOST_RECOVERIES = 3  # of one kind, in one step
@@ -39,7 +39,7 @@ def overrides_for(given: Mapping[str, Any], workchains: Iterable[Any]) -> dict[s
     return {name: value for name, value in given.items() if name in names}
 
 
-class RecoveringWorkChain(InputsEncodedOnce, BaseRestartWorkChain):
+class RecoveringWorkChain(ThriftyProcess, BaseRestartWorkChain):
     """A restart workchain that recovers from a time limit, from a lack of memory and from an interruption."""
 
     def take_action(self, reason: str, action: str, most: int = MOST_RECOVERIES) -> bool:
