@@ -29,6 +29,7 @@ nav:
       - beyond-dft.md
       - campaigns.md
       - cluster.md
+      - workchains.md
       - wannier90.md
   - Methods:
       - methods.md
