@@ -23,6 +23,7 @@ class BlochCalculation(ScdmJob):
 
     @classmethod
     def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        """Declare the ports."""
         super().define(spec)
         spec.input('parent_folder', valid_type=orm.RemoteData, help='The folder of a pw.x run on the mesh.')
         spec.input('mesh', valid_type=orm.KpointsData, help='The Γ-centred mesh.')

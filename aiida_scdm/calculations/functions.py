@@ -18,6 +18,7 @@ class FunctionsCalculation(ScdmJob):
 
     @classmethod
     def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        """Declare the ports."""
         super().define(spec)
         spec.input('parent_folder', valid_type=orm.RemoteData, help='The folder of the pw.x run that `bloch` is from.')
         spec.input('bloch', valid_type=BlochData, help='For the mesh and the excluded bands.')

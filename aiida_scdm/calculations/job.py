@@ -20,6 +20,7 @@ class ScdmJob(ThriftyProcess, CalcJob):
 
     @classmethod
     def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        """Declare the options and the exit codes that all these jobs share."""
         super().define(spec)
         options: Any = spec.inputs.get_port('metadata.options')
         options['resources'].default = {'num_machines': 1, 'num_mpiprocs_per_machine': 1}

@@ -18,6 +18,7 @@ class LocalizeCalculation(ScdmJob):
 
     @classmethod
     def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        """Declare the ports."""
         super().define(spec)
         spec.input('bloch', valid_type=BlochData, help='The overlaps and energies.')
         spec.input('start', valid_type=GaugeData, help='The gauge to start from.')

@@ -91,14 +91,18 @@ def plan_functions(
     num_spinor = _count_spinor(results.get('non_colinear_calculation'))
     num_electrons = results['number_of_electrons']
     spectrum = analyze_spectrum(energies, weights, num_electrons, num_spinor, fermi_energy, settings.num_excluded)
-    num_orbitals = None if counts is None else counts['num_orbitals']
+    num_orbitals = None
+    if counts is not None:
+        num_orbitals = counts['num_orbitals']
     can_grow = settings.num_bands is None and eigenvalues is None
     check_bands(energies, spectrum, num_orbitals, settings, can_grow)
     return {'spectrum': orm.Dict(asdict(spectrum)), **outputs}
 
 
 def _count_spinor(is_non_collinear: Any) -> int:
-    return 2 if is_non_collinear else 1
+    if is_non_collinear:
+        return 2
+    return 1
 
 
 def _fermi_energy(results: Mapping[str, Any]) -> float | tuple[float, float] | None:

@@ -39,6 +39,7 @@ class PropertiesCalculation(ScdmJob):
 
     @classmethod
     def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        """Declare the ports."""
         super().define(spec)
         spec.input('names', valid_type=orm.Str, validator=_check_names, help='The properties, as in `topology,hall`.')
         spec.input('structure', valid_type=orm.StructureData, help='The crystal of the run.')

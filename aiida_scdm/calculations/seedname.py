@@ -21,6 +21,7 @@ class SeednameCalculation(ScdmJob):
 
     @classmethod
     def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        """Declare the ports."""
         super().define(spec)
         spec.input('local_input_folder', valid_type=orm.FolderData, required=False, help='The .win, .mmn and so on.')
         spec.input('remote_input_folder', valid_type=orm.RemoteData, required=False, help='The same, where they lie.')

@@ -26,6 +26,8 @@ class Wannier90Calculation(CalcJob):
 
     @classmethod
     def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        """Declare the ports."""
+
         def optional(name: str, valid_type: type, description: str) -> None:
             spec.input(name, valid_type=valid_type, required=False, help=description)
 

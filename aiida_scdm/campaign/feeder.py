@@ -34,6 +34,7 @@ class CampaignFeeder(Process):
 
     @classmethod
     def define(cls, spec: Any) -> None:
+        """Declare the input and the loop."""
         super().define(spec)
         spec.input('campaign', valid_type=orm.Str, help='The UUID of the group.')
 

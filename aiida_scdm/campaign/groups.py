@@ -81,7 +81,9 @@ def runs_in(target: Target, **options: Any) -> orm.QueryBuilder:
 
 def entries_in(group: orm.Group, state: str | None = None, **options: Any) -> orm.QueryBuilder:
     """Return a query for the group's entries, tagged `entry`: all, or those in one state."""
-    filters = {'attributes.state': state} if state else {'attributes': {'has_key': VERSION}}
+    filters: dict[str, Any] = {'attributes': {'has_key': VERSION}}
+    if state:
+        filters = {'attributes.state': state}
     return _members(group, orm.Dict, tag='entry', filters=filters, **options)
 
 

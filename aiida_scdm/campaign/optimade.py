@@ -38,7 +38,9 @@ def fetch_entries(address: str, query: str | None) -> Iterator[dict[str, Any]]:
         while url:
             seen.add(url)
             page = _get(session, url)
-            data = page['data'] if isinstance(page['data'], list) else [page['data']]
+            data = page['data']
+            if not isinstance(data, list):  # the address is that of one entry
+                data = [data]
             yield from (entry for entry in data if isinstance(entry, dict))
             num_entries += len(data)
             url = _next_url(page, url, num_entries + _first_offset(address))

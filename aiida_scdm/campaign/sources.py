@@ -55,7 +55,9 @@ def _open(source: Source, query: str | None, skipped: list[Path]) -> Iterable[Ca
             raise InputError(f'{path} holds no file that is named like a structure. Give the files themselves.')
         return [_from_file(file, str(file.relative_to(path))) for file in files]
     if os.path.lexists(path):
-        name = path.name if path.suffix else str(Path(path.parent.name, path.name))  # all POSCARs have one name
+        name = path.name
+        if not path.suffix:  # all POSCARs have one name
+            name = str(Path(path.parent.name, path.name))
         return [_from_file(path, name)]
     group = orm.QueryBuilder().append(orm.Group, filters={'label': printable(str(source))}).first(flat=True)
     if group:

@@ -99,7 +99,9 @@ class _Intake:
     """Sorts candidates into new, known and refused. A refused one is tried again each time that it is submitted."""
 
     def __init__(self, group: orm.Group | None, builders: Builders, result: Submission, dry_run: bool) -> None:
-        records = read_records(group) if group else []
+        records = []
+        if group:
+            records = read_records(group)
         self._keys = {record.key for record in records if record.state != 'refused'}
         self._refusals = {record.key: record for record in records if record.state == 'refused'}
         self._group = None if dry_run else group
@@ -109,7 +111,9 @@ class _Intake:
     def take(self, candidate: Candidate) -> None:
         try:
             crystal = candidate.read()
-            key = candidate.origin if candidate.node else _key(candidate.name, crystal)
+            key = candidate.origin
+            if not candidate.node:
+                key = _key(candidate.name, crystal)
             if key in self._keys:
                 self._result.known.append(candidate.name)
             else:

@@ -20,5 +20,7 @@ def status(name: str | None, profile: str | None) -> None:
         from aiida_scdm.launch.profile import load_profile
 
     load_profile(profile, create=False)
-    targets = campaigns() if name is None else [load_target(name)]
-    click.echo('\n\n'.join(map(overview, targets)) or 'There is no campaign yet. `aiida-scdm submit` starts one.')
+    if name is not None:
+        click.echo(overview(load_target(name)))
+        return
+    click.echo('\n\n'.join(map(overview, campaigns())) or 'There is no campaign yet. `aiida-scdm submit` starts one.')

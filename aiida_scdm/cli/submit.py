@@ -62,7 +62,9 @@ def submit(
         if len(result.skipped) > 1:
             skipped += f' and {len(result.skipped) - 1} more'
         click.echo(f'Skipped {skipped}: not named like a structure.')
-    verb = 'Would submit' if dry_run else 'Submitted'
+    verb = 'Submitted'
+    if dry_run:
+        verb = 'Would submit'
     click.echo(
         f'{verb} {len(result.added)} new, {len(result.known)} already in the campaign, {len(result.refused)} refused.'
     )

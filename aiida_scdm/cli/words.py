@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 def counted(count: int, noun: str) -> str:
     """Return '1 core' or '2 cores'."""
-    return f'1 {noun}' if count == 1 else f'{count} {noun}s'
+    if count == 1:
+        return f'1 {noun}'
+    return f'{count} {noun}s'
 
 
 def first_names(names: Sequence[str], most: int) -> str:

@@ -39,8 +39,9 @@ def family_member(
         raise InputError(f'The family {family.label} is not in the UPF format, which pw.x needs. {_REMEDY}')
     if not hasattr(family, 'get_cutoff_stringencies') or not family.get_cutoff_stringencies():
         return pseudo, None
-    chosen = stringency if stringency in family.get_cutoff_stringencies() else None
-    return pseudo, family.get_recommended_cutoffs(elements=element, stringency=chosen, unit='Ry')
+    if stringency not in family.get_cutoff_stringencies():
+        stringency = family.get_default_stringency()
+    return pseudo, family.get_recommended_cutoffs(elements=element, stringency=stringency, unit='Ry')
 
 
 def _install(configuration: PseudoDojoConfiguration, label: str) -> PseudoPotentialFamily:

@@ -112,7 +112,8 @@ def with_terms(crystal: Crystal, terms: list[list[Term]], hubbard: Hubbard) -> t
     if len(distinct) > len(set(final.kinds)):
         kinds = [kind for kind, _ in distinct]
         # pw.x takes no such name, so `split_kinds` gives these atoms new ones.
-        marked = [pair[0] if kinds.count(pair[0]) == 1 else f'{pair[0]} {distinct.index(pair)}' for pair in pairs]
+        names = {pair: f'{pair[0]} {number}' for number, pair in enumerate(distinct) if kinds.count(pair[0]) > 1}
+        marked = [names.get(pair, pair[0]) for pair in pairs]
         final = split_kinds(replace(crystal, kinds=marked))
     by_kind = {kind: atom_terms for kind, atom_terms in zip(final.kinds, terms, strict=True) if atom_terms}
     return final, replace(hubbard, by_kind=by_kind)
@@ -139,8 +140,10 @@ def read_hubbard(structure: Any) -> Hubbard:
     kinds = structure.get_site_kindnames()
     by_kind: dict[str, list[Term]] = {}
     for parameter in given.parameters:
-        is_u = parameter.hubbard_type in ('Ueff', 'U', 'V')  # V of an atom with itself is its U
-        term = Term('U' if is_u else parameter.hubbard_type, parameter.atom_manifold, parameter.value)
+        name = parameter.hubbard_type
+        if name in ('Ueff', 'V'):  # V of an atom with itself is its U
+            name = 'U'
+        term = Term(name, parameter.atom_manifold, parameter.value)
         kind = kinds[parameter.atom_index]
         terms = by_kind.setdefault(kind, [])
         if term in terms:

@@ -37,7 +37,9 @@ def load_profile(name: str | None = None, *, create: bool = True) -> Profile:
             if name is None and not config.profile_names and create:
                 _create_profile()
         if (name or config.default_profile_name) not in config.profile_names:
-            wanted = f'profile {name!r}' if name else 'default profile'
+            wanted = 'default profile'
+            if name:
+                wanted = f'profile {name!r}'
             remedy = 'Check AIIDA_PATH, or start with `aiida-scdm run` or `submit`.'
             if config.profile_names:
                 remedy = f'Pass --profile with one of: {", ".join(config.profile_names)}.'

@@ -86,8 +86,10 @@ def changed_options(before: Mapping[str, Any], change: Recipe, pw: orm.Installed
 
 
 def _local_cores(pw: orm.InstalledCode, cores: int | None) -> int:
+    if cores is None and _has_mpi(pw):
+        return min(available_cores(), MAX_DEFAULT_CORES)
     if cores is None:
-        return min(available_cores(), MAX_DEFAULT_CORES) if _has_mpi(pw) else 1
+        return 1
     if cores > available_cores():
         raise InputError(f'This process may use {available_cores()} cores, not {cores}. Lower --cores.')
     if cores > 1 and not _has_mpi(pw):

@@ -29,6 +29,7 @@ class VersionCalculation(CalcJob):
 
     @classmethod
     def define(cls, spec: Any) -> None:
+        """Declare the ports."""
         super().define(spec)
         spec.input('arguments', valid_type=orm.List)
 
@@ -111,7 +112,9 @@ def print_version(code: orm.InstalledCode, role: str, recipe: Recipe) -> tuple[o
 def find_version(printed: str) -> str | None:
     """Return the version in what a program printed at its start."""
     found = _VERSION.search(printed)
-    return found[1] if found else None
+    if found is None:
+        return None
+    return found[1]
 
 
 def _first_on_path(transport: Any, preamble: str, names: list[str]) -> str | None:

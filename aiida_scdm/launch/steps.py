@@ -71,7 +71,9 @@ def job_progress(node: orm.CalcJobNode) -> str:
     if tail and 'scdm.' in str(node.process_type):
         return tail.splitlines()[-1].strip()
     state = node.get_scheduler_state()
-    return state.value if state else 'running'
+    if state is None:
+        return 'running'
+    return state.value
 
 
 def _tail_of_output(node: orm.CalcJobNode) -> str:

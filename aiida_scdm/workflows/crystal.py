@@ -34,6 +34,7 @@ class CrystalWorkChain(CrystalBuilders, ThriftyProcess, WorkChain):
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
+        """Declare the ports of the states, and `clean_workdir`."""
         super().define(spec)
         spec.expose_inputs(StatesWorkChain, include=_STATES_INPUTS)
         spec.expose_outputs(StatesWorkChain, include=('scf',))

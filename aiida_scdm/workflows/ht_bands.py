@@ -28,6 +28,7 @@ class HtBandsWorkChain(CrystalWorkChain):
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
+        """Declare the outputs and the two steps."""
         super().define(spec)
         ports.define_handler_overrides(spec, StatesWorkChain, PwRestartWorkChain)
         spec.inputs.validator = _check_inputs

@@ -53,6 +53,7 @@ class ModelWorkChain(TriesWorkChain):
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
+        """Declare the states, and the jobs that work on them."""
         super().define(spec)
         spec.input('bloch', valid_type=BlochData, help='The states, as scdm.states gives them.')
         ports.expose_job(spec, LocalizeCalculation, 'localize')

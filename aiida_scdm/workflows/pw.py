@@ -31,6 +31,7 @@ class PwRestartWorkChain(RecoveringWorkChain, PwBaseWorkChain):
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
+        """Declare a shorter outline."""
         super().define(spec)
         # The steps of `PwBaseWorkChain`, joined, since each entry of an outline costs a checkpoint
         spec.outline(cls.start, while_(cls.should_run_process)(cls.advance))  # type: ignore[arg-type]

@@ -46,6 +46,7 @@ class StandardWorkChain(TriesWorkChain):
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
+        """Declare the nscf, and the three programs that work on it."""
         super().define(spec)
         parameters: Any = spec.inputs['parameters']
         parameters.default = lambda: orm.Dict({'route': 'standard'})

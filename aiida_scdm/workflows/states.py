@@ -44,6 +44,7 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
+        """Declare the ports."""
         super().define(spec)
         define_inputs(spec)
         ports.define_handler_overrides(spec, cls, PwRestartWorkChain)

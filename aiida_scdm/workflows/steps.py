@@ -49,6 +49,7 @@ class StepsWorkChain(RecoveringWorkChain):
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
+        """Declare the exit codes, and the loop over the steps."""
         super().define(spec)
         define_exit_codes(spec)
         # AiiDA's own numbers for these are those of our refusals.

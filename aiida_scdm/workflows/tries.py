@@ -60,6 +60,7 @@ class TriesWorkChain(StepsWorkChain):
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
+        """Declare the ports that both routes have."""
         super().define(spec)
         optional = ports.optional
         ports.define_settings(spec)

@@ -29,6 +29,7 @@ class WannierizeWorkChain(CrystalWorkChain):
 
     @classmethod
     def define(cls, spec: WorkChainSpec) -> None:  # type: ignore[override]
+        """Declare the ports of the parts, and the loop over them."""
         super().define(spec)
         spec.expose_inputs(ModelWorkChain, include=('parameters', 'localize', 'wannier90', 'functions', 'properties'))
         spec.expose_inputs(StandardWorkChain, include=('projwfc', 'pw2wannier90', 'wannier90'))
