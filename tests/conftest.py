@@ -1,5 +1,7 @@
 """Fixtures for tests that run AiiDA and pw.x. A test that asks for none of them never imports AiiDA."""
 
+import functools
+import gc
 import os
 import shutil
 import tempfile
@@ -22,6 +24,7 @@ def pytest_configure(config):
 def profile():
     """A temporary profile, in which `aiida.engine.run` needs no daemon."""
     from aiida.manage import get_manager
+    from aiida_quantumespresso.parsers.parse_xml import parse
 
     from aiida_scdm.launch.foreground import use_foreground_runner
     from aiida_scdm.launch.profile import load_profile
@@ -29,6 +32,10 @@ def profile():
     loaded = load_profile()
     runner = use_foreground_runner()
     get_manager().create_runner = lambda **_: runner  # `run` would make one that polls
+    # Each of these costs more than pw.x does for a tiny crystal: compiling its schema anew, and collecting garbage.
+    parse.XMLSchema = functools.cache(parse.XMLSchema)
+    gc.freeze()
+    gc.set_threshold(200_000)
     return loaded
 
 

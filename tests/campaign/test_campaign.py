@@ -157,6 +157,7 @@ def test_an_archive_gives_the_same_report_and_reruns_without_pw(campaign, user, 
     assert other.python(COUNT_JOBS) == before
 
 
+@pytest.mark.slow
 def test_the_examples(campaign, user):
     examples = REPOSITORY / 'examples'
     printed = user.call('verdi', 'run', examples / 'submit_workchain.py').stdout

@@ -104,10 +104,12 @@ def test_ctrl_c_ends_the_job_and_a_rerun_takes_it_up(tmp_path):
     assert not any('JOB DONE' in path.read_text() for path in tmp_path.rglob('aiida.out'))
     assert not user.programs('pw.x') and not (tmp_path / 'Si-scdm').exists()
 
-    user.scdm('rerun', re.search(r'rerun (\d+)', message)[1], '--mesh', 3, 3, 3, '--out', 'ht')
+    user.scdm('rerun', re.search(r'rerun (\d+)', message)[1], '--kpoints-distance', 0.7, '--out', 'ht')
+    assert json.loads((tmp_path / 'ht/summary.json').read_text())['mesh'] == [3, 3, 3]
     assert sorted(np.load(tmp_path / 'ht/bands.npz')) == ['ht', 'kpoints']
 
 
+@pytest.mark.slow
 def test_a_low_cutoff_is_noted_until_a_rerun_mends_it(tmp_path):
     user = Installation(tmp_path)
     shutil.copy(PSEUDOS / 'Si.pz-vbc.UPF', tmp_path)

@@ -6,9 +6,13 @@ import sys
 import time
 from contextlib import suppress
 
+import numpy as np
 import psutil
 import pytest
+from ase.build import bulk
 from commands import REPOSITORY, SILICON, Installation, write_silicon
+
+import aiida_scdm as scdm
 
 pytestmark = pytest.mark.slow
 
@@ -97,6 +101,23 @@ def test_a_released_run_counts_as_failed_once_its_command_is_gone(user):
     user.hold_pw(None)
     user.scdm('rerun', pk)
     assert user.python(COUNT_SCFS).split() == ['1', '0']
+
+
+def test_orbitals_from_the_released_states_of_a_turned_crystal_are_those_of_a_fresh_run(user):
+    """Version 0.1 stored the states of the turned copy on which pw.x ran."""
+    atoms = bulk('Si', a=5.431)
+    atoms.rotate(37, (1, 2, 3), rotate_cell=True)
+    atoms.write(user.folder / 'Si.xsf')
+    user.scdm('run', 'Si.xsf', *SILICON, '--out', 'old')
+
+    del user.environment['PYTHONPATH']
+    orbitals = ['--method', 'atomic', '--localizer', 'none']
+    steps = user.scdm('rerun', 'old', *orbitals, '--out', 'again').stdout
+    assert 'in_user_frame' in steps and 'scf' not in steps
+    user.scdm('run', 'Si.xsf', *SILICON, *orbitals, '--out', 'fresh')
+    on_mesh = np.array([[1, 0, 0], [1, 2, 0]]) / 3
+    again, fresh = (scdm.load(user.folder / name).hamiltonian(on_mesh) for name in ('again', 'fresh'))
+    assert again == pytest.approx(fresh, abs=0.02)
 
 
 def without_version(record):

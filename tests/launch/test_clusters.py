@@ -23,7 +23,7 @@ def pw_script(builder, folder):
         ('core.sge', ['--cores', 8], ['#$ -pe mpi 8', '#$ -q short']),
         ('core.sge', ['--cores', 4, '--parallel-env', 'smp'], ['#$ -pe smp 4']),
         ('core.lsf', ['--cores', 8], ['#BSUB -n 8', '#BSUB -q short', 'span[hosts=1]']),
-        ('core.slurm', [], ['--nodes=1', '--ntasks-per-node=128']),
+        ('core.slurm', [], ['--nodes=1', '--ntasks-per-node=128', '--time=1-00:00:00']),
         ('core.pbspro', ['--cores', 8], ['select=1:mpiprocs=8']),
     ],
 )

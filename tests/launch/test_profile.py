@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 
 import pytest
 from commands import REPOSITORY, SILICON, Installation
@@ -14,12 +15,14 @@ from aiida.orm import InstalledCode
 computer = Computer('localhost', 'localhost', '', 'core.local', 'core.direct', '{folder}/work').store()
 computer.configure(safe_interval=0)
 computer.set_minimum_job_poll_interval(600)
-InstalledCode(computer, '/usr/bin/pw.x', label='mine', default_calc_job_plugin='quantumespresso.pw').store()
+InstalledCode(computer, '{pw}', label='mine', default_calc_job_plugin='quantumespresso.pw', with_mpi=True).store()
 """
 INVENTORY = """
 from aiida.orm import InstalledCode
 print(load_computer('localhost').get_minimum_job_poll_interval(), len(Computer.collection.all()))
 print(*sorted(QueryBuilder().append(InstalledCode, project='label').all(flat=True)))
+scf = QueryBuilder().append(CalcJobNode).order_by({CalcJobNode: 'id'}).first(flat=True)
+print('mpirun' in scf.base.repository.get_object_content('_aiidasubmit.sh'))
 """
 
 
@@ -35,13 +38,14 @@ def test_a_users_profile_computer_and_code_are_used_as_they_are(tmp_path):
         '--email=a@localhost',
         '--broker=none',
     )
-    user.python(USERS_OWN.format(folder=tmp_path))
+    user.python(USERS_OWN.format(folder=tmp_path, pw=shutil.which('pw.x')))
     before = json.loads((tmp_path / '.aiida/config.json').read_text())
 
     # With this computer's poll interval, and the profile's, a run that waited for them would time out.
+    # The code demands MPI on its one core, which Open MPI refuses to root unless we allow it.
     user.scdm('run', REPOSITORY / 'examples/Si.cif', *SILICON, '--ht-only')
     assert json.loads((tmp_path / '.aiida/config.json').read_text()) == before
-    assert user.python(INVENTORY).split() == ['600', '1', 'aiida-scdm-job', 'mine']
+    assert user.python(INVENTORY).split() == ['600', '1', 'aiida-scdm-job', 'mine', 'True']
     assert 'has no broker' in user.scdm('submit', REPOSITORY / 'examples/Si.cif', '-c', 'x', *SILICON, status=1).stderr
 
 

@@ -2,6 +2,7 @@
 
 import importlib.util
 import io
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,16 +12,20 @@ from aiida.plugins import WorkflowFactory
 from aiida_quantumespresso.common.types import SpinType
 from ase.io.cube import read_cube
 from ase.units import Bohr
+from wannier90.seeds import wannierize
 
+import aiida_scdm as scdm
 from aiida_scdm.launch.resources import job_options
 from aiida_scdm.workflows.graph import calls_below, last_call
 
+KPOINTS = np.random.default_rng(0).random((20, 3))
 BOND = 5.431 * np.sqrt(3) / 4
+pytestmark = pytest.mark.xdist_group('routes')  # so that one worker computes `first`
 
 
-def finished(builder):
+def finished(builder, status=0):
     results, node = run_get_node(builder)
-    assert node.is_finished_ok, node.exit_message
+    assert node.exit_status == status, node.exit_message
     return results, node
 
 
@@ -38,19 +43,46 @@ def first_run(codes, silicon, pseudo):
         )
         builder.mesh = orm.KpointsData()
         builder.mesh.set_kpoints_mesh(mesh)
+        builder.bands_kpoints = orm.KpointsData()
+        builder.bands_kpoints.set_kpoints(KPOINTS)
         return finished(builder)
 
     return launch
 
 
 @pytest.fixture(scope='module')
-def rerun(first_run, codes):
-    _, node = first_run()
+def first(first_run):
+    """The node of a run with the default settings, which keeps its folders."""
+    return first_run()[1]
 
-    def launch(codes=codes, **parameters):
-        return finished(node.process_class.get_builder_from_result(node, {'parameters': parameters}, codes=codes))
+
+@pytest.fixture(scope='module')
+def rerun(first, codes):
+    def launch(codes=codes, status=0, **parameters):
+        builder = first.process_class.get_builder_from_result(first, {'parameters': parameters}, codes=codes)
+        return finished(builder, status)
 
     return launch
+
+
+def test_the_library_the_command_and_the_workchain_give_one_model(first, tmp_path):
+    save = Path(first.outputs.bloch.creator.inputs.parent_folder.get_remote_path(), 'out', 'aiida.save')
+    of_library = scdm.wannierize(scdm.read_espresso(save, KPOINTS), tolerance=1e4)
+    np.savetxt(tmp_path / 'k.txt', KPOINTS)
+    wannierize(save, '--tolerance', 1e4, '--kpoints', tmp_path / 'k.txt', '--out', tmp_path / 'result')
+    of_workchain = first.outputs.model.get_model()
+    for model in (of_library, scdm.load(tmp_path / 'result')):
+        for key in ('num_wann', 'level', 'mu', 'sigma', 'frozen_max', 'spread', 'eta_zone'):
+            assert model.summary[key] == pytest.approx(of_workchain.summary[key], rel=1e-3), key
+        for kind in ('ht', 'wannier', 'tight_binding'):
+            expected = first.outputs.bands[kind].get_bands()[:, :8]
+            assert model.bands(KPOINTS, kind)[:, :8] == pytest.approx(expected, abs=1e-3)
+
+
+def test_valence_bands_that_begin_inside_a_group_are_refused_at_once(rerun):
+    _, node = rerun(status=301, num_excluded=2, valence_only=True)
+    assert 'gap' in node.exit_message
+    assert not any(isinstance(call.node, orm.CalcJobNode) for call in calls_below(node))
 
 
 def test_wannier90_as_localizer_agrees_with_the_two_step_method(rerun):
@@ -108,19 +140,34 @@ def test_opf_for_entangled_bands(rerun):
     assert len(summary['composition']) == 8
 
 
-def test_standard_route_gives_the_valence_bands_of_the_native_one(rerun):
-    standard, native = (rerun(route=route, valence_only=True, convergence=1e-12)[0] for route in ('standard', 'native'))
+@pytest.fixture(scope='module')
+def standard(rerun):
+    """The valence bands by the standard route, on a mesh that is too coarse for the tolerance."""
+    return rerun(status=401, route='standard', valence_only=True, convergence=1e-12, validate=True, tolerance=10.0)[0]
+
+
+def test_the_standard_route_trusts_only_what_pw_confirms(standard):
+    direct = standard['bands']['dft'].get_bands()[:, :4]
+    errors = 1000 * np.abs(standard['bands']['wannier'].get_bands() - direct)
+    limit = standard['summary']['trusted_up_to']['wannier']
+    assert errors.max() > 100 >= errors[direct < limit].max(initial=0)  # ten tolerances
+    assert limit < direct.max()
+
+
+def test_standard_route_gives_the_valence_bands_of_the_native_one(standard, rerun):
+    native, _ = rerun(valence_only=True, convergence=1e-12)
     assert standard['summary']['spread'] == pytest.approx(native['summary']['spread'], abs=1e-3)
     assert standard['summary']['fit'] == pytest.approx(native['summary']['fit'], abs=0.3)
-    kpoints = np.random.default_rng(0).random((20, 3))
-    theirs, ours = (own['unrefined_model'].get_models()[0].bands(kpoints) for own in (standard, native))
+    theirs, ours = (outputs['unrefined_model'].get_models()[0].bands(KPOINTS) for outputs in (standard, native))
     assert theirs == pytest.approx(ours, abs=2e-3)
 
 
 @pytest.mark.parametrize(
     ('file', 'spin', 'shape'),
-    [('Si.pbe-nl-rrkjus_psl.1.0.0.UPF', SpinType.COLLINEAR, (2, 8)), ('Si_r.upf', SpinType.SPIN_ORBIT, (16,))],
-    ids=['ultrasoft and collinear', 'spin-orbit'],
+    [
+        pytest.param('Si.pbe-nl-rrkjus_psl.1.0.0.UPF', SpinType.COLLINEAR, (2, 8), id='ultrasoft and collinear'),
+        pytest.param('Si_r.upf', SpinType.SPIN_ORBIT, (16,), id='spin-orbit', marks=pytest.mark.slow),
+    ],
 )
 def test_standard_route_with_spin(first_run, file, spin, shape):
     results, _ = first_run(file=file, spin=spin, mesh=(2, 2, 2), route='standard', max_steps=100)
@@ -131,6 +178,7 @@ def test_standard_route_with_spin(first_run, file, spin, shape):
     assert [model.bands(np.zeros(3))[0, 0] for model in models] == pytest.approx(lowest, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_standard_route_on_a_layer_in_the_middle_of_its_cell(first_run):
     layer = orm.StructureData(cell=[[3.87, 0, 0], [-1.935, 1.935 * np.sqrt(3), 0], [0, 0, 9]])
     for thirds, height in ((1, 4.27), (2, 4.73)):

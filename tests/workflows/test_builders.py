@@ -96,6 +96,7 @@ def test_every_other_override_takes_effect(build, pseudo):
         'parameters': {'max_tries': 2},
         'pseudos': {'Si': pseudo('Si.pbe-rrkj.UPF')},
         'scf': {'meta_parameters': {'conv_thr_per_atom': 1e-3}},
+        'spacings': {'replace': 0.2, 'functions': 0.2, 'nscf': 0.45, 'scf': 0.3, 'metal_scf': 0.25},
     }
     assert set(OVERRIDES) - set(overrides) == {'pseudo_family', 'cutoff_stringency'}  # see the refusals
     expected = {
@@ -107,6 +108,7 @@ def test_every_other_override_takes_effect(build, pseudo):
         'parameters.max_tries': 2,
         'scf.pw.pseudos.Si': overrides['pseudos']['Si'],
         'scf.pw.parameters.ELECTRONS.conv_thr': 2e-3,
+        'spacings.nscf': 0.45,
     }
     builder = build(overrides)
     assert {path: plain(builder, path) for path in expected} == expected

@@ -62,6 +62,7 @@ def test_each_part_finishes_alone_on_a_daemon(tmp_path):
         user.stop_daemon()
     assert (native['route'], standard['route']) == ('native', 'standard')
     assert native['spread'] == pytest.approx(standard['spread'], abs=1e-3)
+    assert set(standard['trusted_up_to'].values()) == {None}  # nothing has measured its bands
     assert native['pseudos'] == standard['pseudos'] == {'Si': 'Si.pz-vbc.UPF'}
 
 

@@ -13,6 +13,7 @@ def spin(name, moments=None):
     return {'spin_type': SpinType[name], 'initial_magnetic_moments': moments}
 
 
+@pytest.mark.slow
 def test_ultrasoft_ferromagnet(builder_for, launch):
     from aiida import orm
     from ase.build import bulk
@@ -39,6 +40,15 @@ def test_spin_orbit_splitting_of_silicon(builder_for, launch):
     assert gamma[4] - gamma[3] == pytest.approx(0.047, abs=0.005)  # measured: 44 meV
     assert general[:10:2] == pytest.approx(general[1:10:2], abs=1e-3)  # Kramers pairs
     assert outputs.summary['eta']['ht'] < 10 and outputs.summary['eta']['wannier'] < 30
+
+
+def test_with_a_fixed_moment_the_level_is_the_higher_fermi_energy(builder_for, launch):
+    overrides = {'scf': {'pw': {'parameters': {'SYSTEM': {'tot_magnetization': 1}, 'ELECTRONS': {'conv_thr': 1e-5}}}}}
+    builder = builder_for(mesh=(2, 2, 2), workflow='scdm.ht_bands', overrides=overrides, spin=spin('COLLINEAR'))
+    outputs = launch(builder)[0].outputs
+    nscf = outputs.bloch.creator.inputs.parent_folder.creator.outputs.output_parameters
+    assert nscf['fermi_energy_up'] > nscf['fermi_energy_down'] + 0.5
+    assert outputs.summary['level'] == pytest.approx(nscf['fermi_energy_up'])
 
 
 def test_the_density_cutoff_follows_the_kind_of_pseudopotential(builder_for):

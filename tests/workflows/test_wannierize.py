@@ -125,6 +125,12 @@ def test_impossible_choices_are_named(rerun, result):
         result.process_class.get_builder_from_result(result, {'parameters': {'num_bands': 8, 'num_wann': 9}})
 
 
+@pytest.mark.parametrize('setting', [{'num_bands': 1_000_000}, {'num_wann': 500}])
+def test_more_states_than_plane_waves_are_refused_before_any_job(builder_for, launch, setting):
+    node, steps, _ = launch(builder_for(**setting), status=301)
+    assert steps == ['plan'] and 'plane waves' in node.exit_message
+
+
 def test_a_turned_and_shifted_crystal_keeps_its_symmetry(builder_for, launch, silicon):
     from aiida import orm
 
