@@ -10,6 +10,10 @@ from typing import Any
 
 from aiida_scdm.errors import InputError
 
+# The setting `orbitals` chooses these two, so neither is a value of `method` or `localizer`.
+ORBITAL_START = 'orbitals'
+ORBITAL_LOCALIZER = 'subspace'
+SUBSPACE_PAPER = 'Disentanglement: Souza, Marzari & Vanderbilt, Phys. Rev. B 65, 035109 (2001)'
 PROJECTABILITY_PAPER = 'Atomic projections and projectability: Qiao, Pizzi & Marzari, npj Comput. Mater. 9, 208 (2023)'
 
 
@@ -45,6 +49,7 @@ STARTS = {
     ),
     'atomic': Start('aiida_scdm.pipeline.starts:atomic', PROJECTABILITY_PAPER, uses_orbitals=True, names_orbitals=True),
     'projections': Start('aiida_scdm.pipeline.starts:projections', names_orbitals=True, needs_amn=True),
+    ORBITAL_START: Start('aiida_scdm.pipeline.starts:named_orbitals', names_orbitals=True),
 }
 
 # Each is a function of a `LocalizationProblem` that returns a `Localization`.
@@ -53,15 +58,13 @@ LOCALIZERS = {
         'aiida_scdm.pipeline.localizers:variational',
         'Variational localization: Damle, Levitt & Lin, Multiscale Model. Simul. 17, 167 (2019)',
     ),
-    'two-step': Method(
-        'aiida_scdm.pipeline.localizers:two_step',
-        'Disentanglement: Souza, Marzari & Vanderbilt, Phys. Rev. B 65, 035109 (2001)',
-    ),
+    'two-step': Method('aiida_scdm.pipeline.localizers:two_step', SUBSPACE_PAPER),
     'wannier90': Method(
         'aiida_scdm.pipeline.localizers:outside_program',
         'Wannier90: Pizzi et al., J. Phys.: Condens. Matter 32, 165902 (2020)',
     ),
     'none': Method('aiida_scdm.pipeline.localizers:keep_start'),
+    ORBITAL_LOCALIZER: Method('aiida_scdm.pipeline.localizers:keep_orbitals', SUBSPACE_PAPER),
 }
 
 

@@ -4,16 +4,18 @@ import difflib
 import math
 import typing
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from aiida_scdm.errors import InputError
-from aiida_scdm.methods import LOCALIZERS, STARTS, requested_properties
+from aiida_scdm.methods import LOCALIZERS, ORBITAL_LOCALIZER, ORBITAL_START, STARTS, requested_properties
+from aiida_scdm.orbital_names import AUTOMATIC, NO_ORBITALS, parse_orbitals
 
 _SIGNED = ('num_excluded', 'mu', 'frozen_min', 'frozen_max', 'frozen_projectability')  # other numbers are positive
 _TYPE_NAMES = {int: 'a whole number', float: 'a finite number', bool: 'true or false', str: 'text'}
 # These act on HT's bands too. All others concern the Wannier functions alone.
 _HT_SETTINGS = ('route', 'kpoints_distance', 'symmetry', 'num_bands', 'num_excluded', 'tolerance', 'validate')
+_REPLACED_BY_ORBITALS = ('num_wann', 'valence_only', 'method', 'opf_lambda', 'window', 'mu', 'sigma')
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Settings:
     validate: bool = False
     plot_functions: bool = False
     properties: str = 'none'  # beside the cheap ones: a list such as 'topology,hall', or 'all'
+    orbitals: str = NO_ORBITALS  # which the functions are to be: 'auto', or a list such as 'V:t2g O:p'
+    conduction_only: bool = False
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> 'Settings':
@@ -57,8 +61,22 @@ class Settings:
         return cls(**values)
 
     @property
+    def has_orbitals(self) -> bool:
+        """Whether the functions are to be named orbitals."""
+        return self.orbitals != NO_ORBITALS
+
+    @property
+    def chosen_method(self) -> str:
+        """The name of the start that runs."""
+        if self.has_orbitals:
+            return ORBITAL_START
+        return self.method
+
+    @property
     def chosen_localizer(self) -> str:
         """The name of the localizer that runs."""
+        if self.has_orbitals and self.localizer != 'none':
+            return ORBITAL_LOCALIZER
         if self.localizer:
             return self.localizer
         if self.route == 'standard':
@@ -68,7 +86,14 @@ class Settings:
     @property
     def is_isolated(self) -> bool:
         """Whether the model has as many functions as bands."""
-        return self.valence_only or self.window == 'isolated'
+        return not self.has_orbitals and (self.valence_only or self.window == 'isolated')
+
+    def of_whole_model(self) -> 'Settings':
+        """Return the settings of the model for which bands are computed and columns stored, with no orbitals."""
+        if not self.has_orbitals:
+            return self
+        unused = (*_REPLACED_BY_ORBITALS, 'orbitals', 'frozen_min', 'frozen_max', 'frozen_projectability')
+        return replace(self, **{name: getattr(Settings, name) for name in unused})
 
     def idle_settings(self, ht_only: bool = False) -> dict[str, str]:
         """Return, for each setting that is given but cannot take effect beside the others, the reason."""
@@ -78,6 +103,12 @@ class Settings:
         if self.is_isolated:
             frozen = ('frozen_min', 'frozen_max', 'frozen_projectability')
             reasons |= dict.fromkeys(frozen, 'an isolated set of bands is kept whole')
+        if self.has_orbitals:
+            reasons |= dict.fromkeys(_REPLACED_BY_ORBITALS, 'the `orbitals` decide the functions')
+            if self.localizer != 'none':
+                reasons['localizer'] = 'the `orbitals` must not be mixed'
+        if self.orbitals == AUTOMATIC:
+            reasons['frozen_min'] = 'the `orbitals` auto hold the bands from the first one up'
         if self.localizer == 'none':
             reasons |= dict.fromkeys(('max_steps', 'convergence'), 'the `localizer` is none')
         if ht_only:
@@ -109,6 +140,8 @@ class Settings:
             if name not in _SIGNED and type(value) in (int, float) and value <= 0:
                 raise InputError(f'`{name}` is {value}. Give a positive number.')
         requested_properties(self.properties)
+        if self.orbitals not in (AUTOMATIC, NO_ORBITALS):
+            parse_orbitals(self.orbitals)
         self._check_combinations()
 
     def _check_combinations(self) -> None:
@@ -136,10 +169,13 @@ class Settings:
             or self.localizer not in (None, 'wannier90')
             or self.frozen_projectability is not None
             or self.plot_functions
+            or self.has_orbitals
+            or self.conduction_only
         ):
             raise InputError(
                 'The standard route runs SCDM in pw2wannier90.x, then wannier90.x. Use the native route for another '
-                '`method` or `localizer`, for `frozen_projectability` and for `plot_functions`.'
+                '`method` or `localizer`, for `orbitals`, `conduction_only`, `frozen_projectability` and '
+                '`plot_functions`.'
             )
 
 
@@ -157,9 +193,9 @@ def value_type(name: str) -> Any:
 def choices(name: str) -> tuple[str, ...]:
     """Return the words that a setting may take, or nothing if it is not a choice among words."""
     if name == 'method':
-        return tuple(method for method, start in STARTS.items() if not start.needs_amn)
+        return tuple(method for method, start in STARTS.items() if not start.needs_amn and method != ORBITAL_START)
     if name == 'localizer':
-        return tuple(LOCALIZERS)
+        return tuple(localizer for localizer in LOCALIZERS if localizer != ORBITAL_LOCALIZER)
     return typing.get_args(value_type(name))
 
 

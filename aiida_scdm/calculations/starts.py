@@ -14,7 +14,8 @@ from aiida_scdm.data.gauge import GaugeData
 from aiida_scdm.data.record import versioned
 from aiida_scdm.pipeline.result import Projectability
 from aiida_scdm.pipeline.starts import start_gauge
-from aiida_scdm.selection.attempts import Attempt, list_attempts
+from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.candidates import attempts_of
 from aiida_scdm.settings import Settings
 
 
@@ -25,7 +26,7 @@ def fit_window(bloch: BlochData, parameters: orm.Dict) -> Any:
     states = bloch.get_record()
     settings = Settings(**parameters.get_dict())
     fits = states.fit_projectabilities()
-    attempts = list_attempts(states.computed_energies, states.spectrum, states.num_orbitals, fits, settings)
+    attempts = attempts_of(states, fits, settings)
     return {
         'fit': orm.Dict({'mu': [fit.mu for fit in fits], 'sigma': [fit.sigma for fit in fits]}),
         'projectability': versioned(orm.ArrayData(dict(vars(Projectability.of(states))))),

@@ -19,6 +19,8 @@ SETTINGS_HELP = {
     'num_excluded': 'How many of the lowest bands to leave out.',
     'num_wann': 'The number of Wannier functions.',
     'valence_only': 'Use the occupied bands alone.',
+    'conduction_only': 'Use the empty bands alone, split from the whole model.',
+    'orbitals': "Labelled, symmetric atomic orbitals: auto for all bands, or only some, as in 'V:t2g O:p'.",
     'method': 'How the starting gauge is made.',
     'opf_lambda': "λ in OPF's Lagrangian.",
     'window': "The shape of SCDM's window.",

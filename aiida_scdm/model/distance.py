@@ -44,6 +44,26 @@ def matching_bands(bands: RealArray, reference: RealArray, top: float, bottom: f
     return np.take_along_axis(runs, misfits.argmin(axis=-1)[..., None, None], axis=-2)[..., 0, :]
 
 
+def nearest_bands(bands: RealArray, reference: RealArray, top: float) -> RealArray:
+    """Return, at each k-point, the reference bands that `bands` describes best up to `top`, in their order.
+
+    Other bands may lie between them, as graphene's σ bands do between its π bands.
+    """
+    count = min(bands.shape[-1], reference.shape[-1])
+    compared = bands[..., :count, None]
+    misfits = (_occupations(compared, top, -np.inf) + _LEAST_WEIGHT) * (compared - reference[..., None, :]) ** 2
+    # The least sum of misfits up to each band, if that band stands for a given one of the reference
+    for band in range(1, count):
+        misfits[..., band, 1:] += np.minimum.accumulate(misfits[..., band - 1, :-1], axis=-1)
+        misfits[..., band, 0] = np.inf
+
+    chosen = np.full((*bands.shape[:-1], count + 1), reference.shape[-1])
+    for band in reversed(range(count)):
+        is_below_next = np.arange(reference.shape[-1]) < chosen[..., band + 1, None]
+        chosen[..., band] = np.where(is_below_next, misfits[..., band, :], np.inf).argmin(axis=-1)
+    return np.take_along_axis(reference, chosen[..., :count], axis=-1)
+
+
 def _occupations(energies: RealArray, top: float, bottom: float) -> RealArray:
     return np.exp(-np.logaddexp(0, (energies - top) / _WIDTH) - np.logaddexp(0, (bottom - energies) / _WIDTH))
 

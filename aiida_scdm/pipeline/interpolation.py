@@ -14,11 +14,12 @@ from aiida_scdm.ht.referee import NUM_PROBES, TRUST_FACTOR, probe_points, trust_
 from aiida_scdm.model.operator import Operator
 from aiida_scdm.model.wannier import WannierModel
 from aiida_scdm.pipeline.curvature_error import curvature_error
-from aiida_scdm.pipeline.operators import Basis
+from aiida_scdm.pipeline.operators import Basis, sites_of_functions
 from aiida_scdm.pipeline.truncation import count_hoppings, truncate_channel
 from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance, trusted_range
 from aiida_scdm.selection.attempts import Attempt
-from aiida_scdm.selection.models import build_models
+from aiida_scdm.selection.model_symmetry import symmetry_error
+from aiida_scdm.selection.models import Models, build_models, swapped_models
 from aiida_scdm.settings import Settings
 
 # HT's bands, and so all bands here, are at the user's k-points and then at the probes that cover the zone.
@@ -26,7 +27,7 @@ _ASKED = slice(-NUM_PROBES)
 _PROBES = slice(-NUM_PROBES, None)
 ERROR_KEYS = ('eta', 'eta_max', 'eta_zone', 'trusted_up_to', 'trusted_from')
 # These figures of the errors are not by kind, and are None where they do not apply.
-MODEL_FIGURES = ('eta_unrefined', 'truncation', 'berry_curvature')
+MODEL_FIGURES = ('eta_unrefined', 'truncation', 'berry_curvature', 'symmetry_error')
 
 
 @dataclass(frozen=True)
@@ -49,20 +50,8 @@ def interpolate(
         referee = trust_ht(states.ht_bands, states.level, tolerance).bands
         # No other model mends what HT has beyond its share.
         of_ht = min(max(ht_error(states)).rms, HT_SHARE * tolerance)
-    built = [
-        build_models(
-            states.energies[channel],
-            functions.gauge[channel],
-            functions.centres[channel],
-            states.cell,
-            states.mesh,
-            states.level,
-            attempt,
-            tolerance,
-            None if referee is None else referee[channel, _PROBES],
-        )
-        for channel in range(states.num_channels)
-    ]
+    basis = Basis(states, functions, attempt)
+    built = _build_channels(basis, tolerance, referee)
     models = {
         'wannier': [channel.wannier for channel in built],
         'tight_binding': [WannierModel(channel.refined) for channel in built],
@@ -77,7 +66,6 @@ def interpolate(
         values = np.array([hamiltonian.bands(kpoints) for hamiltonian in hamiltonians])
         return model_distance(values, referee[:, _ASKED], attempt, states.level).rms
 
-    basis = Basis(states, functions, attempt)
     errors['eta_unrefined'] = eta([channel.wannier.plain for channel in built])
     if settings.hopping_range or settings.smallest_hopping:
         smaller = [truncate_channel(basis, channel, whole, settings) for channel, whole in enumerate(built)]
@@ -91,8 +79,32 @@ def interpolate(
         bands['tight_binding'] = np.array([channel.fitted.bands(points) for channel in smaller])
         # No other try mends what the cut costs, so the excess stays that of the whole model.
         errors |= _measure(bands, referee, attempt, states.level, tolerance, of_ht) | {'excess': errors['excess']}
+    errors['symmetry_error'] = symmetry_error([model.plain for model in models['tight_binding']], states)
     errors['berry_curvature'] = curvature_error(basis, [model.plain for model in models['tight_binding']])
     return Interpolation(models, {kind: values[:, _ASKED] for kind, values in bands.items()}, errors)
+
+
+def _build_channels(basis: Basis, tolerance: float, referee: RealArray | None) -> list[Models]:
+    states = basis.states
+
+    def build(channel: int) -> Models:
+        return build_models(
+            states.energies[channel],
+            basis.functions.gauge[channel],
+            sites_of_functions(basis, channel),
+            states.cell,
+            states.mesh,
+            states.level,
+            basis.attempt.of_channel(channel),
+            tolerance,
+            None if referee is None else referee[channel, _PROBES],
+            basis.symmetry,
+        )
+
+    if basis.symmetry is not None and basis.symmetry.swap is not None:
+        spin_up = build(0)
+        return [spin_up, swapped_models(spin_up, basis.symmetry.swap)]
+    return [build(channel) for channel in range(states.num_channels)]
 
 
 def trust_threshold(kind: str, tolerance: float) -> float:

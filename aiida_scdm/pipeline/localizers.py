@@ -9,6 +9,7 @@ from aiida_scdm.arrays import BoolArray, ComplexArray, Mesh
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.errors import InputError
 from aiida_scdm.gauge.atomic import freeze_by_projectability
+from aiida_scdm.gauge.keep_orbitals import nearest_to_orbitals
 from aiida_scdm.gauge.like_wannier90 import follow_wannier90, minimize_below_wannier90
 from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.gauge.spread import near_atoms
@@ -18,13 +19,17 @@ from aiida_scdm.gauge.wannier90_iterations import Schedule
 from aiida_scdm.kspace.neighbours import Neighbours
 from aiida_scdm.methods import LOCALIZERS
 from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.orbital_choice import resolve_orbitals
+from aiida_scdm.selection.orbital_windows import heaviest, orbital_weights, orbital_windows
 from aiida_scdm.selection.prescribed import Prescribed
 from aiida_scdm.settings import Settings
 
 # Å² a step, for each function. Ten times as much can stop on the plateau around a saddle point, 3% too high.
 DEFAULT_CONVERGENCE = 1.25e-6
+# The same for Ω_I of named orbitals. To go on would gain nothing, and would let rounding errors break their symmetry.
+SUBSPACE_CONVERGENCE = 1e-4
 # All that `localize` reads of the settings
-LOCALIZER_SETTINGS = ('localizer', 'frozen_projectability', 'max_steps', 'convergence')
+LOCALIZER_SETTINGS = ('localizer', 'frozen_projectability', 'max_steps', 'convergence', 'orbitals')
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class LocalizationProblem:
     names_orbitals: bool  # the start's symmetry is meant, and must not be broken
     progress: Progress | None = None
     spinors: bool = False
-    # Only Wannier90's files give these.
+    # Only Wannier90's files and named orbitals give these.
     outer: BoolArray | None = None  # like `frozen`
     schedule: Schedule | None = None  # of the run of wannier90.x to which the result is held
     projections: ComplexArray | None = None  # like `start`, but not orthonormal; its second step begins with them
@@ -73,6 +78,8 @@ def localize(
         )
         if isinstance(attempt, Prescribed):
             problem = _as_prescribed(problem, attempt, settings)
+        if attempt.named_orbitals:
+            problem = _of_orbitals(problem, states, channel, attempt, settings)
         results.append(localizer(problem))
         del problem  # the overlaps of one channel at a time
     spreads = [near_atoms(result.spread, states.positions, states.cell, states.mesh) for result in results]
@@ -106,6 +113,13 @@ def two_step(problem: LocalizationProblem) -> Localization:
     return follow_wannier90(**arguments, schedule=problem.schedule, projections=problem.projections)
 
 
+def keep_orbitals(problem: LocalizationProblem) -> Localization:
+    """Minimize Ω_I alone, and stay as near to the orbitals as that subspace allows."""
+    arguments = problem.arguments()
+    del arguments['mesh']
+    return nearest_to_orbitals(**arguments, projections=np.asarray(problem.projections))
+
+
 def keep_start(problem: LocalizationProblem) -> Localization:
     """Only impose the frozen window."""
     result = minimize_spread(**replace(problem, max_steps=0).arguments())
@@ -128,6 +142,19 @@ def _as_prescribed(problem: LocalizationProblem, attempt: Prescribed, settings: 
         schedule=attempt.schedule,
         projections=projections,
     )
+
+
+def _of_orbitals(
+    problem: LocalizationProblem, states: BlochStates, channel: int, attempt: Attempt, settings: Settings
+) -> LocalizationProblem:
+    projections = resolve_orbitals(str(attempt.named_orbitals), states).projections(channel)
+    frozen, outer = orbital_windows(states.energies[channel], projections, attempt, channel)
+    projections = projections[:, : attempt.num_bands]
+    if settings.frozen_projectability and not attempt.parts:
+        weights = np.where(frozen, 2, orbital_weights(projections, outer))  # the frozen states rank above all others
+        frozen = heaviest(weights, attempt.num_wann, settings.frozen_projectability)
+    tolerance = settings.convergence or SUBSPACE_CONVERGENCE * attempt.num_wann
+    return replace(problem, frozen=frozen, outer=outer, projections=projections, tolerance=tolerance)
 
 
 def _spread_past_saddles(results: list[Localization]) -> float | None:

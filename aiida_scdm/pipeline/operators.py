@@ -1,6 +1,7 @@
 """Position and spin in the Wannier functions. They follow from the states and the gauge, so no run stores them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from aiida_scdm.model.curvature import Filling
 from aiida_scdm.model.operator import Operator, WignerSeitz, rotate_to_gauge
 from aiida_scdm.model.position import position_operator
 from aiida_scdm.model.refinement import TIE_TOLERANCE
+from aiida_scdm.model.symmetrize import ModelSymmetry
 from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.model_symmetry import model_symmetry
 from aiida_scdm.selection.models import exact_gauge
 
 
@@ -32,6 +35,11 @@ class Basis:
     def gauge(self, channel: int) -> ComplexArray:
         """Return the gauge of H(R): (mesh point, band, function)."""
         return exact_gauge(self.functions.gauge[channel], self.energies(channel), self.attempt)
+
+    @cached_property
+    def symmetry(self) -> ModelSymmetry | None:
+        """The group of each spin channel, if the functions are named orbitals."""
+        return model_symmetry(self.states, self.attempt)
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,8 @@ def build_operators(basis: Basis) -> list[Operators]:
 
 def sites_of_functions(basis: Basis, channel: int) -> RealArray:
     """Return the Cartesian points by which the functions' lattice vectors are chosen: (function, 3)."""
+    if basis.symmetry is not None:
+        return basis.symmetry.positions
     return basis.functions.centres[channel]
 
 

@@ -55,6 +55,6 @@ def check_bands(
         require_bands_for_ht(kept, spectrum)
     if num_orbitals is None:
         return
-    num_wann = count_functions(kept, spectrum, num_orbitals - spectrum.num_excluded, settings)
+    num_wann = count_functions(kept, spectrum, num_orbitals - spectrum.num_excluded, settings.of_whole_model())
     if can_grow and not has_spare_bands(kept.shape[2], num_wann, spectrum):
         raise TooFewBandsError(f'{kept.shape[2]} bands leave {num_wann} functions no room.')

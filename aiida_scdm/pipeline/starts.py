@@ -9,6 +9,7 @@ from aiida_scdm.arrays import ComplexArray
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.errors import InputError
 from aiida_scdm.gauge.atomic import completed_gauge, leading_subspace, projected_gauge
+from aiida_scdm.gauge.constraints import polar
 from aiida_scdm.gauge.opf import optimize_projections
 from aiida_scdm.gauge.orbitals import Orbitals
 from aiida_scdm.gauge.record import GaugeRecord
@@ -16,6 +17,8 @@ from aiida_scdm.gauge.scdm import scdm_gauge, select_columns
 from aiida_scdm.gauge.two_step import loose_subspace
 from aiida_scdm.methods import STARTS
 from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.orbital_choice import resolve_orbitals
+from aiida_scdm.selection.orbital_windows import orbital_windows
 from aiida_scdm.selection.prescribed import Prescribed
 from aiida_scdm.settings import Settings
 
@@ -39,8 +42,8 @@ class StartingGauge:
 
 
 def start_gauge(states: BlochStates, attempt: Attempt, settings: Settings) -> StartingGauge:
-    """Run the start that `settings.method` names, for each channel."""
-    start = STARTS[settings.method]
+    """Run the start that the settings name, for each channel."""
+    start = STARTS[settings.chosen_method]
     guesses = [start.load()(states, channel, attempt, settings) for channel in range(states.num_channels)]
     record = GaugeRecord(np.array([guess.gauge for guess in guesses]), names_orbitals=start.names_orbitals)
     arrays: dict[str, Any] = {}
@@ -76,6 +79,13 @@ def projections(states: BlochStates, channel: int, attempt: Prescribed, settings
     """Project on the orbitals of an `.amn` file, one for each function."""
     gauge, _ = completed_gauge(_trial_orbitals(states, channel, attempt).projections, attempt.outer_states)
     return Guess(gauge)
+
+
+def named_orbitals(states: BlochStates, channel: int, attempt: Attempt, settings: Settings) -> Guess:
+    """Project on the attempt's orbitals, within its outer window."""
+    projections = resolve_orbitals(str(attempt.named_orbitals), states).projections(channel)
+    _, outer = orbital_windows(states.energies[channel], projections, attempt, channel)
+    return Guess(polar(projections[:, : attempt.num_bands] * outer[:, :, None]))
 
 
 def opf(states: BlochStates, channel: int, attempt: Attempt, settings: Settings) -> Guess:

@@ -23,13 +23,15 @@ from aiida_scdm.methods import STARTS
 from aiida_scdm.model.curvature import Filling
 from aiida_scdm.model.distance import REACH, agreement_limit, band_distance
 from aiida_scdm.pipeline.interpolation import ERROR_KEYS, MODEL_FIGURES, trust_threshold
+from aiida_scdm.pipeline.operators import Basis
+from aiida_scdm.pipeline.orbital_summary import describe_orbitals, describe_part
 from aiida_scdm.pipeline.starts import atomic_orbitals
 from aiida_scdm.records.version import FORMAT_VERSION
 from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance, trusted_range
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.settings import Settings
 
-_MODEL_KEYS = ('num_wann', 'mu', 'sigma', 'spread', 'spreads', 'centres', 'labels')
+_MODEL_KEYS = ('num_wann', 'mu', 'sigma', 'spread', 'spreads', 'centres', 'labels', 'orbitals')
 _OFF_PLANE = 1e-6  # fractional
 
 
@@ -66,6 +68,7 @@ def summarize(
         summary |= _describe_model(kept, sites, states, settings)
         summary |= {name: dict(kept.errors.get(name, {})) for name in ERROR_KEYS}
         summary |= {name: kept.errors.get(name) for name in MODEL_FIGURES}
+        _add_functions(summary, Basis(states, kept.functions, kept.attempt))
     if states.ht_bands.size:
         bands['ht'] = _add_ht(summary, states, settings.tolerance)
     if reference is not None:
@@ -132,6 +135,7 @@ def _describe_run(sites: Sites, states: BlochStates, settings: Settings) -> dict
         'level': states.level,
         'num_filled': [Filling.of(energies, states.level).num_filled for energies in states.computed_energies],
         'method': 'ht',
+        'symmetric': False,
         **dict.fromkeys(_MODEL_KEYS),
         **dict.fromkeys(MODEL_FIGURES),
         'tolerance': settings.tolerance,
@@ -158,7 +162,7 @@ def _describe_model(kept: KeptModel, sites: Sites, states: BlochStates, settings
     fractional = (functions.centres - states.positions[0]) @ np.linalg.inv(states.cell)
     description = {
         'num_wann': attempt.num_wann,
-        'method': settings.method,
+        'method': settings.chosen_method,
         'localizer': settings.chosen_localizer,
         'window': attempt.windows[0].shape,
         'fit': _describe_windows(kept.fits),
@@ -171,14 +175,24 @@ def _describe_model(kept: KeptModel, sites: Sites, states: BlochStates, settings
         'iterations': functions.iterations,
         'converged': functions.converged,
     }
-    if not attempt.is_isolated:
+    if not attempt.is_isolated and not attempt.named_orbitals:
         description |= _describe_windows(attempt.windows)
-    if STARTS[settings.method].uses_orbitals:
+    if STARTS[settings.chosen_method].uses_orbitals:
         channels = range(states.num_channels)
         description['composition'] = by_channel([_composition(kept, states, channel, settings) for channel in channels])
     if kept.lagrangian_spread is not None:
         description['lagrangian_spread'] = kept.lagrangian_spread
     return description
+
+
+def _add_functions(summary: dict[str, Any], basis: Basis) -> None:
+    """Add what the functions are, and which part of the spectrum they hold."""
+    if basis.attempt.parts:
+        summary |= describe_part(basis)
+    if basis.attempt.named_orbitals:
+        entries, warnings = describe_orbitals(basis)
+        summary |= entries
+        summary['warnings'] += warnings
 
 
 def _describe_windows(windows: Any) -> dict[str, Any]:

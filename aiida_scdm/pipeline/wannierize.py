@@ -26,7 +26,8 @@ from aiida_scdm.pipeline.seedname.build import build_seedname
 from aiida_scdm.pipeline.seedname.reading import SeednameStates
 from aiida_scdm.pipeline.starts import start_gauge
 from aiida_scdm.pipeline.summary import KeptModel, summarize
-from aiida_scdm.selection.attempts import Attempt, list_attempts
+from aiida_scdm.selection.attempts import Attempt
+from aiida_scdm.selection.candidates import attempts_of
 from aiida_scdm.selection.tries import Try, describe_tries, kept_try, needs_more_bands, next_attempt
 from aiida_scdm.settings import Settings
 
@@ -114,7 +115,7 @@ def _try_models(
 ) -> tuple[_Outcome, list[Try]]:
     """Return the outcome that is kept, and all tries."""
     fits = states.fit_projectabilities()
-    attempts = list_attempts(states.computed_energies, states.spectrum, states.num_orbitals, fits, settings)
+    attempts = attempts_of(states, fits, settings)
     tries: list[Try] = []
     outcomes: dict[int, _Outcome] = {}
     failures = []

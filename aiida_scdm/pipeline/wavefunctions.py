@@ -147,7 +147,7 @@ class Wavefunctions:
         gamma = int(states.sources[0])
         grid = PivotGrid(self.save.crystal, self.save.grid)
         fits = states.fit_projectabilities()
-        requests = candidate_windows(energies, self.spectrum, states.num_orbitals, fits, settings)
+        requests = candidate_windows(energies, self.spectrum, states.num_orbitals, fits, settings.of_whole_model())
         pivots = []
         for channel in self.channels:
             values = grid.sample(self.states(channel, gamma))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_scdm.arrays import RealArray
-from aiida_scdm.model.distance import BandDistance, agreement_limit, band_distance, matching_bands
+from aiida_scdm.model.distance import BandDistance, agreement_limit, band_distance, matching_bands, nearest_bands
 from aiida_scdm.selection.attempts import Attempt
 
 # How many times the tolerance each kind of bands may be off
@@ -30,6 +30,15 @@ def model_distance(bands: RealArray, reference: RealArray, attempt: Attempt, lev
 
 def counterpart(bands: RealArray, reference: RealArray, attempt: Attempt, level: float) -> RealArray:
     """Return the bands of the reference that the model's bands stand for."""
+    if len(attempt.parts) > 1:
+        channels = range(len(attempt.parts))
+        found = [counterpart(bands[each], reference[each], attempt.of_channel(each), level) for each in channels]
+        return np.array([values[..., : min(other.shape[-1] for other in found)] for values in found])
+    if attempt.parts:
+        first = attempt.parts[0].first_band
+        if first is None or first >= reference.shape[-1]:
+            return nearest_bands(bands, reference, attempt.judged_range(level)[1])
+        return reference[..., first : first + attempt.num_wann]
     if attempt.is_isolated:
         return reference[..., : attempt.num_wann]
     if attempt.starts_at_first_band:
@@ -43,7 +52,7 @@ def trusted_range(
 ) -> TrustedRange:
     """Return where no single error is above `threshold` meV. The range never leaves the frozen window."""
     bottom, top = attempt.judged_range(level)
-    if attempt.frozen_max is not None:
+    if attempt.frozen_max is not None and not attempt.parts:
         top = attempt.frozen_max
     top = min(top, float(bands.max()))
     if attempt.starts_at_first_band:

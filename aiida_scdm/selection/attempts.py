@@ -4,7 +4,7 @@ Energies are in eV. They have the shape (num_channels, num_kpoints, num_bands), 
 """
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from aiida_scdm.errors import InputError, TooFewBandsError
 from aiida_scdm.ht.referee import LOWEST_TOP_BAND
 from aiida_scdm.methods import STARTS
 from aiida_scdm.model.distance import REACH
+from aiida_scdm.selection.parts import Part
 from aiida_scdm.settings import Settings
 
 _FROZEN_REACH = 4.0  # above the level: twice the range on which a model is judged
@@ -30,6 +31,7 @@ _WIDE_SIGMA = 10.0  # every computed band keeps a weight far above the noise
 _LARGER_MODELS = ((7.5, _FROZEN_REACH), (10.0, _FROZEN_REACH + 2))
 SPARE_BANDS = 2  # beyond the functions, without which there is no subspace to choose
 _SPARE_COLUMNS = 2  # so that a rerun may ask for a few more functions
+_OPTIONAL_KEYS = ('named_orbitals', 'parts', 'judged')
 
 
 @dataclass(frozen=True)
@@ -41,16 +43,37 @@ class Attempt:
     windows: tuple[Window, ...]  # one for each spin channel
     frozen_min: float | None
     frozen_max: float | None
+    named_orbitals: str | None = field(default=None, kw_only=True)  # which the functions are, as in `orbitals`
+    # A model of a part of the spectrum has one part for each channel, and the bottom and top of its judged range.
+    parts: tuple[Part, ...] = field(default=(), kw_only=True)
+    judged: tuple[float, float] | None = field(default=None, kw_only=True)
 
     def as_dict(self) -> dict[str, Any]:
         """Return plain values, for a `Dict` node or a summary."""
-        return asdict(self) | {'windows': [asdict(window) for window in self.windows]}
+        values = asdict(self) | {'windows': [asdict(window) for window in self.windows]}
+        values |= {'parts': [asdict(part) for part in self.parts], 'judged': list(self.judged or ())}
+        return {name: value for name, value in values.items() if value or name not in _OPTIONAL_KEYS}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> 'Attempt':
         """Undo `as_dict`. Other keys are ignored."""
         windows = tuple(Window(**window) for window in values['windows'])
-        return cls(values['num_wann'], values['num_bands'], windows, values['frozen_min'], values['frozen_max'])
+        return cls(
+            values['num_wann'],
+            values['num_bands'],
+            windows,
+            values['frozen_min'],
+            values['frozen_max'],
+            named_orbitals=values.get('named_orbitals'),
+            parts=tuple(Part(**part) for part in values.get('parts', ())),
+            judged=tuple(values.get('judged', ())) or None,
+        )
+
+    def of_channel(self, channel: int) -> 'Attempt':
+        """Return the attempt as it is for the bands of one spin channel alone."""
+        if not self.parts:
+            return self
+        return replace(self, parts=self.parts[channel : channel + 1])
 
     @property
     def is_isolated(self) -> bool:
@@ -68,6 +91,8 @@ class Attempt:
 
     def judged_range(self, level: float) -> tuple[float, float]:
         """Return the bottom and the top of the energies that the model must describe."""
+        if self.judged:
+            return self.judged
         if self.is_isolated:
             return -np.inf, np.inf
         if self.starts_at_first_band:

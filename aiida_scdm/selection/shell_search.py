@@ -4,24 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_scdm.arrays import BoolArray, ComplexArray, RealArray
+from aiida_scdm.arrays import ComplexArray, RealArray
 from aiida_scdm.bloch.group import Group, irreducible_points
 from aiida_scdm.bloch.orbital_set import OrbitalSet, is_added, shell_columns, site_images
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.selection.orbital_choice import is_semicore
+from aiida_scdm.selection.orbital_windows import below_top_level
 
-DEGENERATE = 0.002  # eV; closer states are one level
 # The orbitals hold the frozen states if the frozen rows of polar(A) have no smaller singular value.
 _HELD = 0.55
 # The bands hold the orbitals if A has no smaller singular value. Where it vanishes, the gauge has a vortex.
 LEAST_SINGULAR_VALUE = 0.05
 _ENERGY_STEP = 0.25  # eV, in which the frozen window is narrowed
 _LEAST_GAIN = 0.05  # the share of the deficit that a shell must remove to be worth adding
-
-
-def below_top_level(energies: RealArray) -> BoolArray:
-    """Return all states but each k-point's highest level, where pw.x may have cut a degenerate set in two."""
-    return energies < energies.max(axis=-1, keepdims=True) - DEGENERATE
 
 
 @dataclass(frozen=True)
@@ -39,6 +34,11 @@ class Sample:
         energies = np.concatenate(states.energies[:, points])
         projections = np.concatenate([orbitals.projections(channel)[points] for channel in range(states.num_channels)])
         return cls(energies, projections * below_top_level(energies)[:, :, None])
+
+    @property
+    def num_wann(self) -> int:
+        """The number of functions."""
+        return self.projections.shape[2]
 
     def gauge(self) -> tuple[ComplexArray, float]:
         """Return polar(A), and the least singular value of A."""
@@ -108,13 +108,20 @@ class ShellSearch:
         return sample.deficit(gauge, top), least
 
     def _held_by_bands(self, families: list[list[int]], top: float) -> list[list[int]]:
-        """Leave out the shells that lie above the computed bands at some k-point, the least needed first."""
-        while len(families) > 1 and self._judge(families, top)[1] < LEAST_SINGULAR_VALUE:
+        """Leave out the shells that lie above the computed bands at some k-point, unless the low bands need them."""
+        deficit, least = self._judge(families, top)
+        while len(families) > 1 and least < LEAST_SINGULAR_VALUE:
             fewer = [[other for other in families if other != family] for family in families]
             judged = [self._judge(rest, top) for rest in fewer]
-            ranks = [(deficit > 0, least < LEAST_SINGULAR_VALUE, deficit, -least) for deficit, least in judged]
-            families = fewer[ranks.index(min(ranks))]
+            best = min(range(len(fewer)), key=lambda index: (judged[index][0], -judged[index][1]))
+            if judged[best][0] > deficit and self._fits_in_bands(families):
+                break
+            families = fewer[best]
+            deficit, least = judged[best]
         return families
+
+    def _fits_in_bands(self, families: list[list[int]]) -> bool:
+        return self._size(families) * self._states.num_spinor < self._states.num_bands
 
     def _grown(self, chosen: list[list[int]], candidates: list[list[int]], top: float) -> list[list[int]]:
         """Add the smallest family that suffices, or else the one that gains most for its size, until none is needed."""
@@ -122,13 +129,15 @@ class ShellSearch:
         while deficit:
             options = []
             for family in candidates:
-                if family in chosen:
+                if family in chosen or not self._fits_in_bands([*chosen, family]):
                     continue
                 rest, least = self._judge([*chosen, family], top)
-                if least >= LEAST_SINGULAR_VALUE and rest < (1 - _LEAST_GAIN) * deficit:
+                if rest < (1 - _LEAST_GAIN) * deficit:
                     size = self._size([family])
-                    rank = (0, size, -least) if not rest else (1, (rest - deficit) / size, -least)
-                    options.append((rank, rest, family))
+                    price = size
+                    if rest:
+                        price = size / (deficit - rest)
+                    options.append(((least < LEAST_SINGULAR_VALUE, rest > 0, price, -least), rest, family))
             if not options:
                 break
             _, deficit, family = min(options)

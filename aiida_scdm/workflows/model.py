@@ -112,7 +112,7 @@ class ModelWorkChain(TriesWorkChain):
         ctx = self.ctx
         if ctx.prepared is not None:
             return self.run_wannier90()
-        method = self.settings.method
+        method = self.settings.chosen_method
         inputs = {'bloch': ctx.bloch, 'attempt': ctx.attempt, 'parameters': self.inputs.parameters}
         outputs, node = call(start_calculation(method), self.label(method), **inputs)
         if node.exit_status:

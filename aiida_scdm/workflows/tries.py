@@ -203,7 +203,7 @@ class TriesWorkChain(StepsWorkChain):
     def _start_figures(self) -> dict[str, Any]:
         """Return what the start of the kept try has to say in the summary."""
         number = self.ctx.tries.index(self.ctx.kept) + 1
-        start = last_call(calls_below(self.ctx.kept.caller), f'{self.settings.method}_{number}')
+        start = last_call(calls_below(self.ctx.kept.caller), f'{self.settings.chosen_method}_{number}')
         if start is None:
             return {}
         return {'lagrangian_spread': outputs_of(start).get('lagrangian_spread')}

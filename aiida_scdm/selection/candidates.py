@@ -1,0 +1,14 @@
+"""The models to try for some states, whatever kind the settings ask for."""
+
+from aiida_scdm.bloch.states import BlochStates
+from aiida_scdm.bloch.window import Window
+from aiida_scdm.selection.attempts import Attempt, list_attempts
+from aiida_scdm.selection.orbital_attempts import orbital_attempts
+from aiida_scdm.settings import Settings
+
+
+def attempts_of(states: BlochStates, fits: list[Window], settings: Settings) -> list[Attempt]:
+    """Return the models to try in turn. `fits` are those of the projectability."""
+    if settings.has_orbitals:
+        return orbital_attempts(states, settings)
+    return list_attempts(states.computed_energies, states.spectrum, states.num_orbitals, fits, settings)

@@ -1,0 +1,97 @@
+"""The models to try for the setting `orbitals`, from the smallest to the largest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aiida_scdm.bloch.group import find_group
+from aiida_scdm.bloch.orbital_set import OrbitalSet
+from aiida_scdm.bloch.states import BlochStates
+from aiida_scdm.errors import InputError, TooFewBandsError
+from aiida_scdm.model.distance import REACH
+from aiida_scdm.orbital_names import AUTOMATIC
+from aiida_scdm.selection.attempts import Attempt, top_of_frozen_window, wide_window
+from aiida_scdm.selection.orbital_choice import name_shells, resolve_orbitals
+from aiida_scdm.selection.part_search import partial_attempts
+from aiida_scdm.selection.shell_search import Sample, ShellSearch
+from aiida_scdm.settings import Settings
+
+# In eV above the level: up to where the shells of each ever larger model must hold all states
+_HELD_RANGES = (REACH + 1, REACH + 3, REACH + 5, REACH + 7)
+_FROZEN_REACHES = (REACH + 2, REACH + 0.75)  # of the first try of some orbitals, and of the second
+_LEAST_FROZEN_REACH = REACH + 0.5
+_LEAST_WEIGHT = 0.2  # of an orbital in the computed bands
+
+
+def orbital_attempts(states: BlochStates, settings: Settings) -> list[Attempt]:
+    """Return the models to try in turn, or say why the orbitals give none."""
+    if not states.shells.size:
+        raise InputError(
+            '`orbitals` needs projections that these states lack, since version 0.1 or another route stored them. '
+            'Compute the states again, as `aiida-scdm rerun` does.'
+        )
+    if settings.orbitals == AUTOMATIC:
+        attempts = _automatic(states, settings)
+    else:
+        attempts = _named(states, str(settings.orbitals), settings)
+    return list(dict.fromkeys(attempts))
+
+
+def _automatic(states: BlochStates, settings: Settings) -> list[Attempt]:
+    search = ShellSearch(states, find_group(states))
+    lowest_top = -np.inf
+    if settings.frozen_max is not None:
+        lowest_top = settings.frozen_max
+    attempts: list[Attempt] = []
+    for held in _HELD_RANGES:
+        top = max(states.level + held, lowest_top)
+        shells = search.shells_for(top)
+        sample = search.sample(shells)
+        is_larger = not attempts or sample.num_wann > attempts[-1].num_wann
+        if is_larger and (not attempts or sample.num_wann < states.num_bands):
+            attempts += _whole_attempts(states, name_shells(shells, states), sample, settings)
+    return attempts
+
+
+def _named(states: BlochStates, text: str, settings: Settings) -> list[Attempt]:
+    orbitals = resolve_orbitals(text, states)
+    sample = Sample.of(orbitals, find_group(states))
+    _check_weights(orbitals, sample)
+    holds_all = sample.reach(states.level + REACH, states.level + REACH) is not None
+    if holds_all and settings.frozen_min is None:
+        return _whole_attempts(states, text, sample, settings)
+    return partial_attempts(states, text, sample, settings)
+
+
+def _check_weights(orbitals: OrbitalSet, sample: Sample) -> None:
+    weights = (np.abs(sample.projections) ** 2).sum(axis=1).mean(axis=0)
+    weakest = int(weights.argmin())
+    if weights[weakest] < _LEAST_WEIGHT:
+        raise InputError(
+            f'The {orbitals.states.num_bands} computed bands hold only {weights[weakest]:.0%} of the orbital '
+            f'{orbitals.labels[weakest]}, which lies above them. Leave it out of `orbitals`, or raise `num_bands`.'
+        )
+    _require_bands(orbitals.states, sample.num_wann)
+
+
+def _require_bands(states: BlochStates, num_wann: int) -> None:
+    if num_wann > states.num_bands:
+        raise TooFewBandsError(f'{states.num_bands} bands that are not excluded cannot give {num_wann} orbitals.')
+
+
+def _whole_attempts(states: BlochStates, text: str, sample: Sample, settings: Settings) -> list[Attempt]:
+    """Return the tries of some orbitals that hold the bands from the first one up."""
+    _require_bands(states, sample.num_wann)
+    level = states.level
+    windows = (wide_window(level),) * states.num_channels
+    attempt = Attempt(sample.num_wann, states.num_bands, windows, None, settings.frozen_max, named_orbitals=text)
+    if settings.frozen_max is not None:
+        return [attempt]
+
+    first_left_out = sample.energies[:, sample.num_wann :].min(initial=np.inf) - level
+    held = sample.reach(level + max(_FROZEN_REACHES), level + _LEAST_FROZEN_REACH)
+    held_reach = _LEAST_FROZEN_REACH
+    if held is not None:
+        held_reach = held - level
+    reaches = [top_of_frozen_window(first_left_out, min(reach, held_reach)) for reach in _FROZEN_REACHES]
+    return [replace(attempt, frozen_max=float(level + reach)) for reach in reaches]
