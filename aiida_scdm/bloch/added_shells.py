@@ -83,7 +83,7 @@ def _nearest_distances(cell: RealArray, positions: RealArray) -> RealArray:
     """Return each atom's distance in Å to the nearest other, which may be its own image."""
     vectors = (positions - positions[:, None]).reshape(-1, 3)
     pairs, translations = shortest_images(vectors, cell)
-    distances = np.empty(len(vectors))
+    distances: RealArray = np.empty(len(vectors))
     distances[pairs] = np.linalg.norm(vectors[pairs] + translations @ cell, axis=1)
     distances = distances.reshape(len(positions), -1)
     np.fill_diagonal(distances, np.linalg.norm(reduction_matrix(cell) @ cell, axis=1).min())
