@@ -29,7 +29,9 @@ def call(program: str, *arguments: object) -> None:
 def time_all_jobs() -> None:
     """Have each job end by printing the CPU time of its programs."""
     from aiida_scdm.campaign import local_codes
+    from aiida_scdm.launch.profile import load_profile
 
+    load_profile()
     local_codes(['pw'])['pw'].computer.set_append_text('times')
 
 
