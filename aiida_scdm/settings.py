@@ -109,6 +109,8 @@ class Settings:
                 reasons['localizer'] = 'the `orbitals` must not be mixed'
         if self.orbitals == AUTOMATIC:
             reasons['frozen_min'] = 'the `orbitals` auto hold the bands from the first one up'
+            if not self.frozen_projectability:
+                reasons |= dict.fromkeys(('max_steps', 'convergence'), 'the `orbitals` auto need no minimizer')
         if self.localizer == 'none':
             reasons |= dict.fromkeys(('max_steps', 'convergence'), 'the `localizer` is none')
         if ht_only:

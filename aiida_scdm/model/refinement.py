@@ -28,17 +28,19 @@ def refine(
     top: float,
     frozen_max: float,
     goal: float,
+    first: Operator | None = None,
 ) -> Operator:
     """Return a short plain model whose bands below `top` come within about `goal` (η₂, meV) of `model.bands`.
 
-    If none does, return the nearest. On the mesh, the eigenvalues up to `frozen_max` stay as they are.
+    If none does, return the nearest. On the mesh, the eigenvalues up to `frozen_max` stay as they are. The fit
+    begins with `first`, by default the model's own H(R).
     """
     target = model.bands(probes)
 
     def error_of(hamiltonian: Operator) -> float:
         return band_distance(hamiltonian.bands(probes), target, top).rms
 
-    best = model.plain
+    best = first or model.plain
     if model.transformed is None or error_of(best) <= goal:
         return best
     fit = HoppingFit(model, supercell.mesh, top)

@@ -20,7 +20,7 @@ from aiida_scdm.kspace.neighbours import Neighbours
 from aiida_scdm.methods import LOCALIZERS
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.selection.orbital_choice import resolve_orbitals
-from aiida_scdm.selection.orbital_windows import heaviest, orbital_weights, orbital_windows
+from aiida_scdm.selection.orbital_windows import heaviest, orbital_weights, orbital_windows, weighted_projections
 from aiida_scdm.selection.prescribed import Prescribed
 from aiida_scdm.settings import Settings
 
@@ -115,6 +115,8 @@ def two_step(problem: LocalizationProblem) -> Localization:
 
 def keep_orbitals(problem: LocalizationProblem) -> Localization:
     """Minimize Ω_I alone, and stay as near to the orbitals as that subspace allows."""
+    if not problem.max_steps:
+        return keep_start(problem)
     arguments = problem.arguments()
     del arguments['mesh']
     return nearest_to_orbitals(**arguments, projections=np.asarray(problem.projections))
@@ -149,12 +151,16 @@ def _of_orbitals(
 ) -> LocalizationProblem:
     projections = resolve_orbitals(str(attempt.named_orbitals), states).projections(channel)
     frozen, outer = orbital_windows(states.energies[channel], projections, attempt, channel)
-    projections = projections[:, : attempt.num_bands]
     if settings.frozen_projectability and not attempt.parts:
-        weights = np.where(frozen, 2, orbital_weights(projections, outer))  # the frozen states rank above all others
+        # The states of the frozen window rank above all others.
+        weights = np.where(frozen, 2, orbital_weights(projections[:, : attempt.num_bands], outer))
         frozen = heaviest(weights, attempt.num_wann, settings.frozen_projectability)
     tolerance = settings.convergence or SUBSPACE_CONVERGENCE * attempt.num_wann
-    return replace(problem, frozen=frozen, outer=outer, projections=projections, tolerance=tolerance)
+    problem = replace(problem, frozen=frozen, outer=outer, tolerance=tolerance)
+    if not (attempt.parts or settings.frozen_projectability):  # the weights have made the subspace smooth
+        return replace(problem, max_steps=0)
+    weighted = weighted_projections(states.energies[channel], projections, outer, attempt, channel)
+    return replace(problem, projections=weighted)
 
 
 def _spread_past_saddles(results: list[Localization]) -> float | None:

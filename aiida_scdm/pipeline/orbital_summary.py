@@ -29,8 +29,11 @@ def describe_orbitals(basis: Basis) -> tuple[dict[str, Any], list[str]]:
         'orbital_positions': orbitals.positions.tolist(),
         'empty_sites': site_positions(states)[np.unique(orbitals.sites[orbitals.sites >= num_atoms])].tolist(),
         'symmetric': num_kept == len(group.operations),
-        'window': None,
     }
+    if not basis.functions.iterations:
+        entries['localizer'] = 'none'
+    if basis.attempt.parts:
+        entries['window'] = None
     warnings = []
     if not entries['symmetric']:
         warnings.append(

@@ -18,7 +18,7 @@ from aiida_scdm.gauge.two_step import loose_subspace
 from aiida_scdm.methods import STARTS
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.selection.orbital_choice import resolve_orbitals
-from aiida_scdm.selection.orbital_windows import orbital_windows
+from aiida_scdm.selection.orbital_windows import orbital_windows, weighted_projections
 from aiida_scdm.selection.prescribed import Prescribed
 from aiida_scdm.settings import Settings
 
@@ -85,7 +85,7 @@ def named_orbitals(states: BlochStates, channel: int, attempt: Attempt, settings
     """Project on the attempt's orbitals, within its outer window."""
     projections = resolve_orbitals(str(attempt.named_orbitals), states).projections(channel)
     _, outer = orbital_windows(states.energies[channel], projections, attempt, channel)
-    return Guess(polar(projections[:, : attempt.num_bands] * outer[:, :, None]))
+    return Guess(polar(weighted_projections(states.energies[channel], projections, outer, attempt, channel)))
 
 
 def opf(states: BlochStates, channel: int, attempt: Attempt, settings: Settings) -> Guess:

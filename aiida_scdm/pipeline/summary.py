@@ -175,7 +175,7 @@ def _describe_model(kept: KeptModel, sites: Sites, states: BlochStates, settings
         'iterations': functions.iterations,
         'converged': functions.converged,
     }
-    if not attempt.is_isolated and not attempt.named_orbitals:
+    if not attempt.is_isolated and not attempt.parts:
         description |= _describe_windows(attempt.windows)
     if STARTS[settings.chosen_method].uses_orbitals:
         channels = range(states.num_channels)

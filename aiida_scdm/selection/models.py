@@ -1,5 +1,6 @@
 """From a gauge to the models of one spin channel: the best transform, and the refined H(R)."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
 from aiida_scdm.gauge.constraints import impose_windows
 from aiida_scdm.ht.referee import probe_points
 from aiida_scdm.kspace.mesh import mesh_kpoints
-from aiida_scdm.model.distance import REACH
+from aiida_scdm.model.distance import REACH, band_distance
 from aiida_scdm.model.operator import Operator, WignerSeitz, rotate_to_gauge
 from aiida_scdm.model.refinement import TIE_TOLERANCE, refine
 from aiida_scdm.model.symmetrize import Action, ModelSymmetry, on_common_vectors
@@ -23,6 +24,8 @@ _ASSUMED_GAP = 4.0  # eV above an isolated set, where no higher band was compute
 # eV above the level. From just above this or the frozen window, whichever is higher, the plain bands stand.
 _LOWEST_HANDOVER = REACH + 1
 _HANDOVER_MARGIN = 0.5
+_FLATTENING_REACHES = (18.0, 9.0)  # eV above the frozen window, the mildest first
+_WORTH_FLATTENING = 0.4  # the factor by which it must lower the error
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ def build_models(
         kpoints = None
 
     def interpolate(eigenvalues: RealArray) -> Operator:
-        return _symmetric(supercell.interpolate(rotate_to_gauge(eigenvalues, gauge), kpoints), symmetry)
+        return supercell.interpolate(rotate_to_gauge(eigenvalues, gauge), kpoints)
 
     plain = interpolate(energies)
     if isinstance(attempt, Prescribed) and not attempt.wants_transform:
@@ -89,7 +92,7 @@ def build_models(
         transforms = entangled_transforms(level, exact_below)
 
     def transformed(transform: Transform) -> WannierModel:
-        return _paired(plain, TransformedModel(interpolate(transform.forward(energies)), transform, handover))
+        return WannierModel(plain, TransformedModel(interpolate(transform.forward(energies)), transform, handover))
 
     if isinstance(attempt, Prescribed):  # its H(R) must stay the one that Wannier90's programs expect
         return Models(transformed(transforms[0]), plain)
@@ -105,8 +108,21 @@ def build_models(
     # Following the transformed bands more closely than they follow the truth would only lengthen the list of R.
     goal = max(tolerance, error) / 2
     _, top = attempt.judged_range(level)
-    refined = refine(best, supercell, centres, cell, probes, top, exact_below, goal)
-    return Models(best, _symmetric(refined, symmetry))
+    if symmetry is None:
+        return Models(best, refine(best, supercell, centres, cell, probes, top, exact_below, goal))
+
+    def symmetric(operator: Operator) -> Operator:
+        return Operator(*symmetry.average(operator.vectors, operator.hoppings))
+
+    best = _mapped(best, symmetric)
+    start = best.plain
+    if isolated is None:
+        flattened = (interpolate(_flattened(energies, exact_below, reach)) for reach in _FLATTENING_REACHES)
+        start = _start_of_fit(best, flattened, probes, top, goal)
+    refined = refine(best, supercell, centres, cell, probes, top, exact_below, goal, start)
+    if refined is best.plain:
+        return Models(best, refined)
+    return Models(best, symmetric(refined))
 
 
 def swapped_models(models: Models, swap: Action) -> Models:
@@ -115,25 +131,43 @@ def swapped_models(models: Models, swap: Action) -> Models:
     def image(operator: Operator) -> Operator:
         return Operator(*swap.apply(operator.vectors, operator.hoppings))
 
-    transformed = models.wannier.transformed
-    wannier = WannierModel(image(models.wannier.plain))
-    if transformed is not None:
-        wannier = _paired(wannier.plain, replace(transformed, hoppings=image(transformed.hoppings)))
-    return Models(wannier, image(models.refined))
+    return Models(_mapped(models.wannier, image), image(models.refined))
 
 
-def _paired(plain: Operator, transformed: TransformedModel) -> WannierModel:
-    """H(R) and f(H)(R) are stored with one list of lattice vectors."""
-    if not np.array_equal(plain.vectors, transformed.hoppings.vectors):
-        plain, hoppings = on_common_vectors([plain, transformed.hoppings])
-        transformed = replace(transformed, hoppings=hoppings)
-    return WannierModel(plain, transformed)
+def _mapped(model: WannierModel, change: Callable[[Operator], Operator]) -> WannierModel:
+    """Change H(R) and f(H)(R) alike. They are stored with one list of lattice vectors."""
+    if model.transformed is None:
+        return WannierModel(change(model.plain))
+    plain, hoppings = on_common_vectors([change(model.plain), change(model.transformed.hoppings)])
+    return WannierModel(plain, replace(model.transformed, hoppings=hoppings))
 
 
-def _symmetric(operator: Operator, symmetry: ModelSymmetry | None) -> Operator:
-    if symmetry is None:
-        return operator
-    return Operator(*symmetry.average(operator.vectors, operator.hoppings))
+def _flattened(energies: RealArray, frozen_max: float, reach: float) -> RealArray:
+    """Press the energies above the frozen window together. From `reach` eV above it, all are equal."""
+    transform = Transform(frozen_max + reach, reach)
+    return transform.forward(energies) + frozen_max + reach / 2
+
+
+def _start_of_fit(
+    model: WannierModel, flattened: Iterable[Operator], probes: RealArray, top: float, goal: float
+) -> Operator:
+    """Return the functions' own H(R), or one with flatter high bands if that is far better below them.
+
+    An orbital's highest states may lie above the computed bands. Its band then jumps about between high states, which
+    spoils the low bands between the mesh points, and no fit mends that.
+    """
+    target = model.bands(probes)
+
+    def error_of(hamiltonian: Operator) -> float:
+        return band_distance(hamiltonian.bands(probes), target, top).rms
+
+    best = model.plain
+    for candidate in flattened:
+        if error_of(best) <= goal:
+            break
+        if error_of(candidate) < _WORTH_FLATTENING * error_of(best):
+            best = candidate
+    return best
 
 
 def _isolated_bands(attempt: Attempt) -> slice | None:

@@ -1,16 +1,17 @@
 """The models to try for the setting `orbitals`, from the smallest to the largest."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from aiida_scdm.bloch.group import find_group
 from aiida_scdm.bloch.orbital_set import OrbitalSet
 from aiida_scdm.bloch.states import BlochStates
+from aiida_scdm.bloch.window import Window
 from aiida_scdm.errors import InputError, TooFewBandsError
 from aiida_scdm.model.distance import REACH
 from aiida_scdm.orbital_names import AUTOMATIC
-from aiida_scdm.selection.attempts import Attempt, top_of_frozen_window, wide_window
+from aiida_scdm.selection.attempts import Attempt, top_of_frozen_window
 from aiida_scdm.selection.orbital_choice import name_shells, resolve_orbitals
 from aiida_scdm.selection.part_search import partial_attempts
 from aiida_scdm.selection.shell_search import Sample, ShellSearch
@@ -18,9 +19,19 @@ from aiida_scdm.settings import Settings
 
 # In eV above the level: up to where the shells of each ever larger model must hold all states
 _HELD_RANGES = (REACH + 1, REACH + 3, REACH + 5, REACH + 7)
-_FROZEN_REACHES = (REACH + 2, REACH + 0.75)  # of the first try of some orbitals, and of the second
 _LEAST_FROZEN_REACH = REACH + 0.5
 _LEAST_WEIGHT = 0.2  # of an orbital in the computed bands
+# The weights of the states fall off over about the distance from the level to the first band that is left out.
+_WIDTH_SHARE = 1.1
+_WIDTH_LIMITS = (5.0, 14.0)  # eV
+
+
+class _Try(NamedTuple):
+    frozen_reach: float  # eV above the level
+    widening: float  # of the weights
+
+
+_TRIES = (_Try(REACH + 2, 1.0), _Try(REACH + 0.5, 1.3))
 
 
 def orbital_attempts(states: BlochStates, settings: Settings) -> list[Attempt]:
@@ -83,15 +94,18 @@ def _whole_attempts(states: BlochStates, text: str, sample: Sample, settings: Se
     """Return the tries of some orbitals that hold the bands from the first one up."""
     _require_bands(states, sample.num_wann)
     level = states.level
-    windows = (wide_window(level),) * states.num_channels
-    attempt = Attempt(sample.num_wann, states.num_bands, windows, None, settings.frozen_max, named_orbitals=text)
-    if settings.frozen_max is not None:
-        return [attempt]
-
-    first_left_out = sample.energies[:, sample.num_wann :].min(initial=np.inf) - level
-    held = sample.reach(level + max(_FROZEN_REACHES), level + _LEAST_FROZEN_REACH)
+    first_left_out = float(sample.energies[:, sample.num_wann :].min(initial=np.inf)) - level
+    held = sample.reach(level + _TRIES[0].frozen_reach, level + _LEAST_FROZEN_REACH)
     held_reach = _LEAST_FROZEN_REACH
     if held is not None:
         held_reach = held - level
-    reaches = [top_of_frozen_window(first_left_out, min(reach, held_reach)) for reach in _FROZEN_REACHES]
-    return [replace(attempt, frozen_max=float(level + reach)) for reach in reaches]
+    width = float(np.clip(_WIDTH_SHARE * first_left_out, *_WIDTH_LIMITS))
+
+    attempts = []
+    for frozen_reach, widening in _TRIES:
+        frozen_max = settings.frozen_max
+        if frozen_max is None:
+            frozen_max = float(level + top_of_frozen_window(first_left_out, min(frozen_reach, held_reach)))
+        windows = (Window('erfc', level, widening * width),) * states.num_channels
+        attempts.append(Attempt(sample.num_wann, states.num_bands, windows, None, frozen_max, named_orbitals=text))
+    return attempts

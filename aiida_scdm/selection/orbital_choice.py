@@ -12,6 +12,7 @@ from aiida_scdm.orbital_names import HARMONIC_NAMES, SHELL_LETTERS, ShellRequest
 
 # A shell of the pseudopotential with less of its weight in the bands belongs to the excluded ones.
 _SEMICORE_WEIGHT = 0.25
+_LOWEST_INNER_DEGREE = 2  # a semicore d or f shell has no other above it that bands near the level could be made of
 _ORTHOGONAL = 1e-6
 
 
@@ -94,6 +95,8 @@ def _find_shell(request: ShellRequest, site: int, states: BlochStates, semicore:
     outermost = of_pseudo[-1]
     if not semicore[outermost]:
         return outermost
+    if request.degree < _LOWEST_INNER_DEGREE and added[shells[-1]]:  # by Fe:p nobody means 3p
+        return shells[-1]
     number = states.shells[outermost, 2]
     letter = SHELL_LETTERS[request.degree]
     raise InputError(

@@ -11,6 +11,7 @@ from aiida_scdm.selection.parts import Part
 
 DEGENERATE = 0.002  # eV; closer states are one level
 _EQUAL_WEIGHTS = 1e-3
+_LEAST_WEIGHT = 5e-4  # of a high state, which must still count for more than the noise of a low one
 
 
 class Windows(NamedTuple):
@@ -28,6 +29,20 @@ def orbital_windows(energies: RealArray, projections: ComplexArray, attempt: Att
         frozen = attempt.frozen(energies)
         outer = frozen | _with_enough(below_top_level(energies), energies, attempt.num_wann)
     return Windows(frozen[:, : attempt.num_bands], outer[:, : attempt.num_bands])
+
+
+def weighted_projections(
+    energies: RealArray, projections: ComplexArray, outer: BoolArray, attempt: Attempt, channel: int
+) -> ComplexArray:
+    """Return A within the outer window. In a whole model its rows fall off with the energy, as SCDM's do.
+
+    The low states then decide the gauge. It stays smooth for them where the computed bands lack an orbital's highest
+    states, and the errors of those bands do not reach them.
+    """
+    weights = outer.astype(float)
+    if not attempt.parts:
+        weights *= attempt.windows[channel].weights(energies[:, : attempt.num_bands]) + _LEAST_WEIGHT
+    return projections[:, : attempt.num_bands] * weights[:, :, None]
 
 
 def below_top_level(energies: RealArray) -> BoolArray:

@@ -163,6 +163,8 @@ def _reuse(
 def _states_serve(bloch: Any, builder: Any, calls: list[Call], changed: set[str], old: Settings, new: Settings) -> bool:
     if needs_new_states(old, new, bloch.base.attributes.get('format_version')):
         return False
+    if new.has_orbitals and 'shells' not in bloch.get_arraynames():
+        return False
     if 'bands_kpoints' in changed and not bloch.has_ht_model():
         return False
     if new.tolerance >= old.tolerance or not follow_tolerance(builder):
