@@ -56,7 +56,7 @@ def checked_on_mesh(states: BlochStates, model: HtModel) -> BlochStates:
     if model.transform.top >= states.level + LOWEST_TOP_BAND:
         return states
     kpoints = mesh_kpoints(model.setup.mesh)
-    chosen = _thinned(np.ones(len(kpoints), dtype=bool))
+    chosen = _thinned(np.arange(len(kpoints)))
     computed = np.array([channel.energies[chosen, model.num_hidden :] for channel in model.channels])
     error = band_distance(model.bands(kpoints[chosen]), computed, states.level + REACH)
     return replace(states, ht_mesh_error=np.array(error))
@@ -77,8 +77,9 @@ def checked_against_scf(states: BlochStates, model: HtModel, scf: Eigenvalues, m
     """Return the states with HT's distance from the scf's eigenvalues, if those can be a check."""
     mesh = model.setup.mesh
     between = _between_planes(scf.kpoints, mesh)
-    shared = _thinned(~between.any(axis=1))
-    fresh = _thinned(between.any(axis=1))
+    is_fresh = np.any(between, axis=1)
+    shared = _thinned(np.flatnonzero(~is_fresh))
+    fresh = _thinned(np.flatnonzero(is_fresh))
     reference = scf.energies[..., states.num_excluded :]
     if not (len(shared) and len(fresh) and reference.size) or len(reference) != states.num_channels:
         return states
@@ -87,7 +88,7 @@ def checked_against_scf(states: BlochStates, model: HtModel, scf: Eigenvalues, m
     (bands,) = model.variants(scf.kpoints[chosen], 1, memory)
     top = states.level + REACH
     count = min(bands.shape[2], reference.shape[2])
-    coverage = np.count_nonzero(bands[..., :count] < top) / max(np.count_nonzero(bands < top), 1)
+    coverage = np.count_nonzero(bands[..., :count] < top) / max(int(np.count_nonzero(bands < top)), 1)
     bands = bands[..., :count]
     reference = reference[:, chosen, :count]
 
@@ -117,9 +118,8 @@ def _between_planes(kpoints: RealArray, mesh: Mesh) -> BoolArray:
     return np.abs(scaled - np.rint(scaled)) > ON_MESH_TOLERANCE * max(mesh)
 
 
-def _thinned(wanted: BoolArray) -> IntArray:
-    """Return the indices of the wanted points, or of an even sample of them."""
-    indices = np.flatnonzero(wanted)
+def _thinned(indices: IntArray) -> IntArray:
+    """Return the indices of some points, or an even sample of them if they are many."""
     if len(indices) <= _MOST_POINTS:
         return indices
     return np.sort(np.random.default_rng(0).choice(indices, _MOST_POINTS, replace=False))

@@ -61,8 +61,8 @@ def _on_finer_mesh(
     energies = np.array(
         [_write_channel(coarse, transformation, channel, kpoints, folder, memory) for channel in coarse.channels]
     )
-    changes = {'folder': folder, 'kpoints': kpoints, 'energies': energies, 'automatic_mesh': mesh}
-    save = HtSave(**vars(coarse.save) | changes, first_band=transformation.bands.start)
+    changed = replace(coarse.save, folder=folder, kpoints=kpoints, energies=energies, automatic_mesh=mesh)
+    save = HtSave(**vars(changed), first_band=transformation.bands.start)
     unfolding = Unfolding.find(mesh, kpoints, save.operations, save.time_reversal)
     spectrum = _spectrum(coarse, energies, _weights(unfolding))
     return replace(coarse, save=save, mesh=mesh, spectrum=spectrum, energies=energies)
