@@ -130,16 +130,15 @@ def _count_to_fermi_energy(ascending: RealArray, weights: RealArray, num_occupie
     return float(np.interp(num_occupied, np.cumsum(shares[order]), ascending.ravel()[order]))
 
 
-def count_semicore(energies: RealArray, highest_occupied: float) -> int:
+def count_semicore(energies: RealArray, highest_occupied: float, depth: float = _SEMICORE_DEPTH) -> int:
     """Return the most bands from the bottom that are deep, flat and set apart by a gap, in every channel."""
     energies = np.sort(energies)
     bottoms = energies.min(axis=(0, 1))
     tops = energies.max(axis=(0, 1))
     widths = np.ptp(energies, axis=1).max(axis=0)
 
-    depth = _SEMICORE_DEPTH
     if widths[bottoms <= highest_occupied].max(initial=0) < _MOLECULAR_WIDTH:
-        depth = _MOLECULAR_SEMICORE_DEPTH
+        depth = max(depth, _MOLECULAR_SEMICORE_DEPTH)
     flat_so_far = np.logical_and.accumulate(widths < _SEMICORE_WIDTH)
     deep = tops < highest_occupied - depth
     gap_above = bottoms[1:] > tops[:-1] + _SEMICORE_GAP

@@ -11,9 +11,13 @@ from aiida_scdm.model.transform import Transform
 NUM_PROBES = 64  # stored HT bands end with these points, so a change of them is a change of format
 # A band is trusted up to the first single error of this many tolerances, which η₂ measures as a mean.
 TRUST_FACTOR = 10
-TOP_MARGIN = 0.5  # eV under the top of a transform, where it is too flat to be inverted
+TOP_MARGIN = 1.5  # eV under the top of a transform, where it is too flat to be inverted
 LOWEST_TOP_BAND = 7.0  # eV above the level; HT loses accuracy below this
 _NARROWEST_TRANSFORM = 16.0  # eV
+# A transform that is this much wider than the plain one, and that fades out more gently, shortens the range of f(H).
+# On a coarse mesh, that makes the error about three times smaller.
+_WIDER = 1.5
+_SHARPNESS = 4.0
 
 
 def probe_points(mesh: Mesh) -> RealArray:
@@ -22,6 +26,12 @@ def probe_points(mesh: Mesh) -> RealArray:
     points = (0.5 + np.arange(1, NUM_PROBES + 1)[:, None] * steps) % 1
     points[:, np.array(mesh) == 1] = 0
     return points
+
+
+def plain_transform(energies: RealArray, level: float) -> Transform:
+    """Return the transform that ends where the top band begins, and has the slope 1/2 at the level."""
+    lowest = float(energies.max(axis=-1).min())
+    return Transform(lowest, max(2 * (lowest - level), _NARROWEST_TRANSFORM))
 
 
 def ht_variants(energies: RealArray, level: float, mesh: Mesh) -> tuple[list[Transform], list[Mesh]]:
@@ -36,8 +46,11 @@ def ht_variants(energies: RealArray, level: float, mesh: Mesh) -> tuple[list[Tra
     top_band = energies.max(axis=-1)
     lowest = float(top_band.min())
     highest = float(top_band.max())
-    exact = Transform(lowest, max(2 * (lowest - level), _NARROWEST_TRANSFORM))
-    reaching = Transform(highest, max(4 * (highest - lowest), 1.5 * exact.width))
+    plain = plain_transform(energies, level)
+    exact = plain
+    if lowest >= level + LOWEST_TOP_BAND:  # else the gentle one would be too flat where the bands are judged
+        exact = Transform(lowest, _WIDER * plain.width, _SHARPNESS)
+    reaching = Transform(highest, max(4 * (highest - lowest), _WIDER * plain.width))
     first, second, third = (max(size - 1, 1) for size in mesh)
     return [exact, reaching, exact], [mesh, mesh, (first, second, third)]
 

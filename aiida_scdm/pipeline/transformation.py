@@ -16,11 +16,14 @@ from aiida_scdm.ht.cell_basis import CellGrid
 from aiida_scdm.ht.compression import CompressedStates
 from aiida_scdm.ht.model import LARGEST_STORED, HtChannel, HtModel, HtSetup
 from aiida_scdm.ht.packing import BYTES_PER_NUMBER, PackedStates, pack_numbers
-from aiida_scdm.ht.referee import ht_variants
+from aiida_scdm.ht.referee import ht_variants, plain_transform
 from aiida_scdm.ht.sums import Block
 
 # The second transform only checks the first, so its states count less when the basis is chosen.
 _IMPORTANCE_OF_CHECK = 0.1
+# eV under the highest occupied state. Shallower shells, such as the 4p of strontium, reach the neighbouring cells, and
+# leaving them out costs a meV on a coarse mesh.
+_CORE_DEPTH = 32.0
 
 
 @dataclass(frozen=True)
@@ -38,10 +41,10 @@ class Transformation:
     def bands(self) -> slice:
         """Those of pw.x's bands that HT needs, whatever the Wannier functions leave out.
 
-        A missing band leaves a hole in f(H), which lengthens its range unless that band is deep and flat.
+        A missing band leaves a hole in f(H), which lengthens its range unless that band is very deep and flat.
         """
         highest_occupied = self.energies[self.energies < self.spectrum.level].max()
-        first = min(self.spectrum.num_excluded, count_semicore(self.energies, highest_occupied))
+        first = min(self.spectrum.num_excluded, count_semicore(self.energies, highest_occupied, _CORE_DEPTH))
         return slice(first, self.energies.shape[2])
 
     @cached_property
@@ -88,9 +91,10 @@ class Transformation:
     @cached_property
     def _importance(self) -> RealArray:
         """How much each state counts, in eV: (channel, computed k-point, band)."""
-        exact, reaching = self.setup.transforms[:2]
         energies = self.energies[..., self.bands]
-        return -exact.forward(energies) - _IMPORTANCE_OF_CHECK * reaching.forward(energies)
+        plain = plain_transform(energies, self.spectrum.level)
+        reaching = self.setup.transforms[1]
+        return -plain.forward(energies) - _IMPORTANCE_OF_CHECK * reaching.forward(energies)
 
     def _packed_size(self) -> float:
         """Return about how many bytes the coefficients will take."""

@@ -12,6 +12,8 @@ from aiida_scdm.workflows.graph import outputs_of
 from aiida_scdm.workflows.meshes import SCF_STAGE, divisions, mesh_of_job
 
 _ROUGH_THRESHOLD = 1e-5  # Ry an atom, for an scf that only gives the next one its start
+# Ry. From a density that is nearly right, pw.x would find its own threshold too loose, and repeat its first step.
+_FIRST_STEP_THRESHOLD = 1e-7
 # With fewer electrons, one more job costs more than the steps that it saves.
 _FEWEST_ELECTRONS_FOR_ROUGH_SCF = 12
 # A crystal with none of these is taken for a metal at first. That only concerns the cost: its bands have the last word.
@@ -75,4 +77,6 @@ def scf_parameters(parameters: dict[str, Any], name: str | None, num_atoms: int,
         electrons['conv_thr'] = num_atoms * _ROUGH_THRESHOLD
     if has_density:
         electrons['startingpot'] = 'file'
+        if 'diago_thr_init' not in parameters.get('ELECTRONS', {}):
+            electrons['diago_thr_init'] = _FIRST_STEP_THRESHOLD
     return recursive_merge(parameters, {'ELECTRONS': electrons})

@@ -23,13 +23,28 @@ def stored_megabytes(folder: Path) -> float:
     return sum(file.stat().st_size for file in files) / 1e6
 
 
+def describe_meshes(summary: dict) -> str:
+    """Return the meshes of the scf, the nscf and the functions, such as '7³, 6³, 12×12×9'."""
+    names = []
+    for key in ('scf_mesh', 'nscf_mesh', 'mesh'):
+        mesh = summary[key]
+        if len(set(mesh)) == 1:
+            names.append(f'{mesh[0]}³')
+        else:
+            names.append('×'.join(map(str, mesh)))
+    return ', '.join(names)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument('work', type=Path)
     parser.add_argument('structures', type=Path, nargs='*')
     arguments, options = parser.parse_known_args()
-    print('| Crystal | Mesh | Functions | Tries | Spread (Å²) | `ht` | `wannier` | `tight_binding` ', end='')
-    print('| Estimates of the last two | CPU (s) | Memory (MB) | Stored (MB) |\n' + '| --- ' * 12 + '|')
+    print(
+        '| Crystal | Meshes: scf, nscf, functions | Functions | Tries | Spread (Å²) | `ht` | `wannier` | `tight_binding` ',
+        end='',
+    )
+    print('| Estimates of the three | CPU (s) | Memory (MB) | Stored (MB) |\n' + '| --- ' * 12 + '|')
     figures = []
     for path in arguments.structures or sorted(CRYSTALS.iterdir()):
         folder, crystal = arguments.work.resolve() / path.stem, read_structure(path)
@@ -41,12 +56,12 @@ def main() -> None:
         figures.append([*errors, cost.total - cost.seconds['validate'], cost.megabytes, stored_megabytes(folder)])
         cells = [
             path.stem + (' (flagged)' if summary['flagged'] else ''),
-            '×'.join(map(str, summary['mesh'])),
+            describe_meshes(summary),
             summary['num_wann'],
             len(summary['tries']),
             f'{summary["spread"]:.1f}',
             *(f'{error:.2f}' for error in errors),
-            ', '.join(f'{summary["eta_estimate"][kind]:.2f}' for kind in KINDS[1:]),
+            ', '.join(f'{summary["eta_estimate"][kind]:.2f}' for kind in KINDS),
             *(f'{value:.0f}' for value in figures[-1][3:]),
         ]
         print('|', ' | '.join(map(str, cells)), '|', flush=True)

@@ -85,4 +85,5 @@ def run_product(structure: Path, folder: Path, *options: object) -> tuple[dict, 
     (folder / '.aiida').mkdir(parents=True)
     command = [COMMAND, 'run', structure.resolve(), '--out', 'result', *options]
     cost = measure('AiiDA', command, folder, Cost(), {'AIIDA_PATH': str(folder.resolve())})
+    (folder / 'cost.json').write_text(json.dumps(cost.seconds))
     return json.loads((folder / 'result' / 'summary.json').read_text()), cost
