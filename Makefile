@@ -38,6 +38,12 @@ define create_environment
 	$(MICROMAMBA) create --yes --quiet --prefix "$$PWD/$(CURRENT)/$(1)" --override-channels --channel conda-forge $(2)
 endef
 
+# WannierBerri, sisl and TB2J are large and hold SciPy back, so they get an environment of their own.
+test-readers: packages
+	$(PYTHON) -m venv build/readers
+	build/readers/bin/pip install --quiet --editable '.[dev,readers]'
+	build/readers/bin/pytest -m readers
+
 test-cluster: install
 	.ci/install-packages --no-start $(CLUSTER_PACKAGES)
 	SCDM_TEST_CLUSTER=1 $(VENV)/bin/pytest tests/campaign/test_cluster.py

@@ -7,8 +7,11 @@ import h5py
 import numpy as np
 import pytest
 from espresso import DIAMOND, Case, execute, fcc
+from scipy.io import FortranFile
 
+from aiida_scdm.bloch.spin import spin_on_mesh
 from aiida_scdm.errors import InputError
+from aiida_scdm.formats.wannier90.spin import write_spn
 from aiida_scdm.gauge.scdm import lowdin, scdm_gauge, select_columns
 from aiida_scdm.gauge.spread import measure_spread
 from aiida_scdm.settings import Settings
@@ -29,6 +32,13 @@ CASES = {
 }
 
 
+def read_spn(path):
+    with FortranFile(path) as file:
+        file.read_record(np.uint8)
+        _, num_kpoints = file.read_ints()
+        return np.array([file.read_record(complex) for _ in range(num_kpoints)])
+
+
 @pytest.mark.parametrize('name', CASES)
 def test_overlaps_and_projectabilities(name, tmp_path):
     case = CASES[name]
@@ -36,7 +46,11 @@ def test_overlaps_and_projectabilities(name, tmp_path):
     job = case.job(case.full_mesh(tmp_path))
     record = job.with_overlaps(job.with_projections(job.energies_only()))
 
-    theirs, _ = case.pw2wannier90(tmp_path, record.neighbours, 'write_amn=.false.')
+    has_spin = record.num_spinor == 2
+    theirs, _ = case.pw2wannier90(tmp_path, record.neighbours, f'write_amn=.false., write_spn=.{has_spin}.')
+    if has_spin:
+        write_spn(tmp_path / 'ours.spn', spin_on_mesh(record, case.num_bands))
+        assert np.abs(read_spn(tmp_path / 'ours.spn') - read_spn(tmp_path / 'w.spn')).max() < 1e-5
     assert np.abs(record.overlaps(0) - theirs).max() < (1e-6 if job.augmentation is None else 1e-5)
 
     printed = execute('projwfc.x', tmp_path, "&projwfc outdir='.', prefix='aiida', lsym=.false., deltae=1 /\n")

@@ -2,6 +2,7 @@ from functools import cache
 
 import pytest
 from five_cases import CASES, compute
+from polar_cases import compute_polar, compute_spinors
 
 import aiida_scdm as scdm
 
@@ -22,3 +23,15 @@ def states_of(computed):
 def model_of(states_of):
     """A function from that name to the automatic model."""
     return cache(lambda name: scdm.wannierize(states_of(name), tolerance=20.0, valence_only=name == 'molecule'))
+
+
+@pytest.fixture(scope='session')
+def polar(tmp_path_factory):
+    """The states of AlAs, and its Berry curvature from pw.x."""
+    return compute_polar(tmp_path_factory.mktemp('polar'))
+
+
+@pytest.fixture(scope='session')
+def spinors(tmp_path_factory):
+    """A tiny run with spin-orbit coupling and no centre of inversion, and its valence model."""
+    return compute_spinors(tmp_path_factory.mktemp('spinors'))
