@@ -16,24 +16,33 @@ from aiida_scdm.data.additions import append_additions
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.folder import check_writable
 from aiida_scdm.formats.text import atomic_path, write_text
+from aiida_scdm.large_files import refuse_unwritable
 from aiida_scdm.launch.results import write_result
 
 
-def export_files(target: Target, records: Sequence[Record], out: Path) -> int:
-    """Write a run's files into `out`, or a folder for each result of a campaign. Return the number of results."""
+def export_files(target: Target, records: Sequence[Record], out: Path, include: tuple[str, ...] = ()) -> int:
+    """Write a run's files into `out`, or a folder for each result of a campaign. Return the number of results.
+
+    `include` names some of `LARGE_FILES`.
+    """
     results = [record for record in records if record.summary]
     if not results:
         raise InputError('There is no result to write. `aiida-scdm status` shows what has finished.')
+    for record in results:
+        try:
+            refuse_unwritable(include, not record.summary['num_wann'], record.summary['route'])
+        except InputError as error:
+            raise InputError(f'{record.name}: {error}') from None
     check_writable(out)
     if not isinstance(target, orm.Group):
-        write_result(target, out)
+        write_result(target, out, include)
         return 1
     names = [_folder_name(record) for record in results]
     uses = Counter(name.lower() for name in names)
     for record, name in zip(tqdm(results, unit=' crystals', leave=False, disable=None), names, strict=True):
         if uses[name.lower()] > 1:
             name = f'{name}-{record.uuid[:8]}'
-        write_result(record.load_node(), out / name)
+        write_result(record.load_node(), out / name, include)
     write_text(out / 'campaign.csv', as_csv_text(records))
     return len(results)
 

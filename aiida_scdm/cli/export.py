@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from aiida_scdm.cli.options import profile_option, selection_options
+from aiida_scdm.cli.options import profile_option, selection_options, write_option
 from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.cli.words import counted
@@ -19,15 +19,20 @@ from aiida_scdm.errors import InputError
 @click.option(
     '--archive', type=click.Path(path_type=Path), metavar='FILE', help='Write an AiiDA archive, with the provenance.'
 )
+@write_option
 @selection_options
 @profile_option
-def export(name: str, out: Path | None, archive: Path | None, profile: str | None, **filters: Any) -> None:
+def export(
+    name: str, out: Path | None, archive: Path | None, include: tuple[str, ...], profile: str | None, **filters: Any
+) -> None:
     """Write the result files of a run or a campaign, or an AiiDA archive.
 
     NAME is a campaign, or the PK, UUID or result folder of a run.
     """
     if not (out or archive):
         raise InputError('Say what to write: --out FOLDER, --archive FILE, or both.')
+    if include and not out:
+        raise InputError('--write adds files to a result folder. Give --out too.')
     with quick_start():
         from aiida_scdm.campaign.export import export_archive, export_files
         from aiida_scdm.campaign.groups import load_target
@@ -43,5 +48,5 @@ def export(name: str, out: Path | None, archive: Path | None, profile: str | Non
         export_archive(target, None if selection == Selection() else records, archive)
         click.echo(f'Wrote {archive}. `verdi archive import` reads it.')
     if out:
-        count = export_files(target, records, out)
+        count = export_files(target, records, out, include)
         click.echo(f'Wrote {counted(count, "result")} to {out}')

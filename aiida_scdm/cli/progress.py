@@ -31,9 +31,16 @@ _ROUTINE = ('run_process', 'inspect_process', 'results', 'on_terminated')
 
 
 def run_and_write(
-    builder: ProcessBuilder, extras: Mapping[str, Any], out: Path | None, groups: Sequence[orm.Group] = ()
+    builder: ProcessBuilder,
+    extras: Mapping[str, Any],
+    out: Path | None,
+    groups: Sequence[orm.Group] = (),
+    include: tuple[str, ...] = (),
 ) -> None:
-    """Run a workchain with these extras as a member of the groups, write its files to `out`, and print its figures."""
+    """Run a workchain with these extras as a member of the groups, write its files to `out`, and print its figures.
+
+    `include` names some of `LARGE_FILES`.
+    """
     from aiida_scdm.launch.results import summary_of, write_result
 
     run = ForegroundRun(builder, extras, groups)
@@ -44,7 +51,7 @@ def run_and_write(
         cause = failure_cause(node.base.attributes.get('process_state'), node.exit_message, node.exception)
         raise ScdmError(f'{cause}\n`aiida-scdm rerun {node.pk}` with other options keeps the steps that succeeded.')
     try:
-        summary = write_result(node, out) if out else summary_of(node)
+        summary = write_result(node, out, include) if out else summary_of(node)
     except InputError as error:
         raise InputError(
             f'{error}\nThe result is stored: `aiida-scdm export {node.pk} --out FOLDER` writes it.'

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from aiida_scdm.cli.options import campaign_options, change_options, selection_options, take, take_recipe
+from aiida_scdm.cli.options import campaign_options, change_options, selection_options, take, take_recipe, write_option
 from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.cli.words import first_names
 from aiida_scdm.errors import InputError
+from aiida_scdm.large_files import refuse_unwritable
 from aiida_scdm.launch.recipe import Recipe
+from aiida_scdm.settings import Settings
 
 if TYPE_CHECKING:
     from aiida_scdm.campaign.selection import Selection
@@ -26,9 +28,17 @@ _NONE = 'none that has ended matches'
 @click.option(
     '--out', '-o', type=click.Path(path_type=Path), metavar='FOLDER', help='Where the results of a single run go.'
 )
+@write_option
 @change_options
 def rerun(
-    name: str, max_active: int | None, wait: bool, dry_run: bool, out: Path | None, profile: str | None, **options: Any
+    name: str,
+    max_active: int | None,
+    wait: bool,
+    dry_run: bool,
+    out: Path | None,
+    include: tuple[str, ...],
+    profile: str | None,
+    **options: Any,
 ) -> None:
     """Run again with other settings, repeating only the steps that they touch.
 
@@ -36,6 +46,8 @@ def rerun(
     is done here and now. Settings that are not given stay as they were. The old result stays too, linked to the new.
     """
     change = take_recipe(options)
+    if include and not out:
+        raise InputError('--write adds files to the folder of a single run. Give --out too, or use `export` later.')
     with quick_start():
         from aiida import orm
 
@@ -51,7 +63,7 @@ def rerun(
     if not isinstance(target, orm.Group):
         if max_active is not None:
             raise InputError('--max-active is for a campaign. A single run is done here and now; leave it out.')
-        _rerun_here(target, selection, change, out, dry_run)
+        _rerun_here(target, selection, change, out, include, dry_run)
         return
     if out:
         raise InputError('--out is for a single run. `aiida-scdm export` writes the files of a campaign.')
@@ -68,7 +80,9 @@ def rerun(
         follow_campaign(name, wait)
 
 
-def _rerun_here(run: Any, selection: 'Selection', change: Recipe, out: Path | None, dry_run: bool) -> None:
+def _rerun_here(
+    run: Any, selection: 'Selection', change: Recipe, out: Path | None, include: tuple[str, ...], dry_run: bool
+) -> None:
     from aiida_scdm.campaign.groups import campaigns_of
     from aiida_scdm.campaign.rebuilders import Rebuilders
     from aiida_scdm.campaign.reruns import rerunnable
@@ -84,7 +98,9 @@ def _rerun_here(run: Any, selection: 'Selection', change: Recipe, out: Path | No
     rebuilders = Rebuilders(change)
     builder = rebuilders.builder(run)
     builder.metadata.label = run.label
+    ht_only = run.process_type.endswith('scdm.ht_bands')
+    refuse_unwritable(include, ht_only, builder.parameters.get('route', Settings.route))
     if dry_run:
         click.echo(f'Would rerun {run.label or run.pk}')
     else:
-        run_and_write(builder, rebuilders.extras(run, builder), out, campaigns_of(run))
+        run_and_write(builder, rebuilders.extras(run, builder), out, campaigns_of(run), include)

@@ -6,11 +6,12 @@ from typing import Any
 
 import click
 
-from aiida_scdm.cli.options import recipe_options, take_recipe
+from aiida_scdm.cli.options import recipe_options, take_recipe, write_option
 from aiida_scdm.cli.sections import SectionedCommand
 from aiida_scdm.cli.startup import quick_start
 from aiida_scdm.cli.words import counted
 from aiida_scdm.formats.folder import check_writable
+from aiida_scdm.large_files import refuse_unwritable
 from aiida_scdm.settings import Settings
 
 
@@ -23,14 +24,16 @@ from aiida_scdm.settings import Settings
     metavar='FOLDER',
     help='Where the results go. The default for Si.cif is Si-scdm.',
 )
+@write_option
 @recipe_options
-def run(structure: Path, out: Path | None, profile: str | None, **options: Any) -> None:
+def run(structure: Path, out: Path | None, include: tuple[str, ...], profile: str | None, **options: Any) -> None:
     """Wannierize one crystal, and write its model, bands and pictures.
 
     STRUCTURE is a CIF, XSF, POSCAR, extended XYZ or pw.x input file.
     """
     recipe = take_recipe(options)
-    Settings.from_dict(recipe.parameters())  # the cheapest checks come first
+    settings = Settings.from_dict(recipe.parameters())  # the cheapest checks come first
+    refuse_unwritable(include, recipe.ht_only, settings.route)
     out = out or Path(re.sub(r'\.\w+(\.(gz|bz2|xz))?$', '', structure.name) + '-scdm')
     check_writable(out)
     with quick_start():
@@ -60,4 +63,4 @@ def run(structure: Path, out: Path | None, profile: str | None, **options: Any) 
         f'{draft.crystal.formula}: {"×".join(map(str, draft.mesh))} k-points, cutoff {draft.cutoffs["ecutwfc"]:g} Ry, '
         f'{counted(cores, "core")} of {computer.label}'
     )
-    run_and_write(builder, {FORMULA: draft.crystal.formula, NOTES: draft.notes}, out)
+    run_and_write(builder, {FORMULA: draft.crystal.formula, NOTES: draft.notes}, out, include=include)

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from aiida_scdm.cli.options import setting_option
+from aiida_scdm.cli.options import setting_option, write_option
 from aiida_scdm.cli.sections import SectionedCommand, section
 from aiida_scdm.errors import InputError
 from aiida_scdm.pipeline.seedname.options import METHODS, NAMES
@@ -49,9 +49,10 @@ _PATH = click.Path(path_type=Path)
 @section(
     'For a save folder only',
     click.option('--kpoints', type=_PATH, metavar='FILE', help='Fractional k-points for the bands, three a line.'),
+    write_option,
     *(setting_option(name) for name in _SETTINGS if name not in NAMES),
 )
-def wannierize(seedname: Path, out: Path | None, as_json: bool, **options: Any) -> None:
+def wannierize(seedname: Path, out: Path | None, as_json: bool, include: tuple[str, ...], **options: Any) -> None:
     """Make Wannier functions from files that you already have. Needs no AiiDA profile.
 
     With a SEEDNAME, this takes the place of `wannier90.x SEEDNAME`. It reads SEEDNAME.win, .mmn, .amn and .eig, plain
@@ -66,11 +67,13 @@ def wannierize(seedname: Path, out: Path | None, as_json: bool, **options: Any) 
     if _is_save_folder(seedname):
         from aiida_scdm.cli.tables import result_table
 
-        summary, out = _wannierize_save_folder(seedname, given, out, progress)
+        summary, out = _wannierize_save_folder(seedname, given, out, include, progress)
         table = result_table(summary, None, out)
     else:
         from aiida_scdm.pipeline.seedname.wannierize import wannierize_seedname
 
+        if include:
+            _refuse(['write'], "Wannier90's files")
         _refuse([name for name in given if name not in NAMES], "Wannier90's files")
         summary = wannierize_seedname(seedname, given, out, progress)
         table = _seedname_table(summary)
@@ -97,7 +100,7 @@ def _refuse(names: list[str], source: str) -> None:
 
 
 def _wannierize_save_folder(
-    folder: Path, given: dict[str, Any], out: Path | None, progress: Any
+    folder: Path, given: dict[str, Any], out: Path | None, include: tuple[str, ...], progress: Any
 ) -> tuple[dict[str, Any], Path]:
     """Return the summary, and the folder that was written."""
     if given.get('method') == 'projections':
@@ -120,7 +123,7 @@ def _wannierize_save_folder(
     kpoints = None
     if kpoints_file:
         kpoints = read_kpoints(kpoints_file)
-    build_model(read_espresso(folder, kpoints), settings, progress).write(out)
+    build_model(read_espresso(folder, kpoints), settings, progress).write(out, include)
     return read_summary(out), out
 
 
