@@ -7,12 +7,12 @@ V diagonalizes H(k), and a bar means V†·V. A(k) is the Fourier sum of r(R), a
 the vector (Ω_yz, Ω_zx, Ω_xy) in Å², with the sign of ∇ × i<u|∇u>.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_scdm.arrays import ComplexArray, RealArray, dagger
+from aiida_scdm.arrays import BoolArray, ComplexArray, Mesh, RealArray, dagger
 from aiida_scdm.model.operator import Operator
 
 _DEGENERATE = 1e-7  # eV. Between closer levels D is rounding noise, and the curvature is not defined.
@@ -46,17 +46,23 @@ class Filling:
 
 
 def band_curvatures(
-    energies: RealArray, states: ComplexArray, gradient: ComplexArray, connection: ComplexArray, curl: ComplexArray
+    energies: RealArray,
+    states: ComplexArray,
+    gradient: ComplexArray,
+    connection: ComplexArray,
+    curl: ComplexArray,
+    pairs: BoolArray | bool = True,
 ) -> RealArray:
     """Return the curvature of each band in Å², with the shape (k-point, 3, band). Their sum over f_n is Eq. 32.
 
     `energies` and `states` are from `np.linalg.eigh` of H(k). The others are ∂H/∂k, A and ∇ × A in the Wannier gauge,
-    each with the shape (k-point, 3, function, function).
+    each with the shape (k-point, 3, function, function). Only the `pairs` (k-point, band, band) mix.
     """
     kets = states[:, None]
     bras = dagger(kets)
     differences = energies[:, None, :] - energies[:, :, None]
-    inverse = np.divide(1, differences, out=np.zeros_like(differences), where=np.abs(differences) > _DEGENERATE)
+    mixes = pairs & (np.abs(differences) > _DEGENERATE)
+    inverse = np.divide(1, differences, out=np.zeros_like(differences), where=mixes)
     mixing = (bras @ gradient @ kets) * inverse[:, None]
     # Both D and Ā + iD/2 change sign or are conjugated under n ↔ m, so the sum over pairs splits into one for each n.
     shifted = bras @ connection @ kets + 0.5j * mixing
@@ -79,7 +85,30 @@ def wannier_curvature(
     curl = position.curl(cell)
     curvatures = []
     for batch in gradient.batches(kpoints):
-        energies, states = np.linalg.eigh(hamiltonian.at(batch))
-        by_band = band_curvatures(energies, states, gradient.at(batch), position.at(batch), curl.at(batch))
-        curvatures.append(np.vecdot(by_band, occupations(energies)[:, None]))
+        matrices = [operator.at(batch) for operator in (hamiltonian, gradient, position, curl)]
+        curvatures.append(_occupied_curvature(matrices, occupations))
     return np.concatenate(curvatures)
+
+
+def curvature_on_mesh(
+    hamiltonian: Operator,
+    position: Operator,
+    cell: RealArray,
+    mesh: Mesh,
+    occupations: Callable[[RealArray], RealArray],
+) -> RealArray:
+    """Return `wannier_curvature` on `mesh_kpoints`, by FFT and in single precision."""
+    operators = (hamiltonian, hamiltonian.gradient(cell), position, position.curl(cell))
+    matrices = [Operator(each.vectors, each.hoppings.astype(np.complex64)).on_mesh(mesh) for each in operators]
+    planes = zip(*(np.split(each, mesh[0]) for each in matrices), strict=True)
+    return np.concatenate([_occupied_curvature(plane, occupations) for plane in planes])
+
+
+def _occupied_curvature(matrices: Sequence[ComplexArray], occupations: Callable[[RealArray], RealArray]) -> RealArray:
+    """Return Eq. 32 from H, ∂H/∂k, A and ∇ × A."""
+    hamiltonians, gradient, connection, curl = matrices
+    energies, states = np.linalg.eigh(hamiltonians)
+    filled = occupations(energies)
+    # The terms of two occupied bands cancel. Where those nearly touch, the rounding of their huge terms would not.
+    pairs = filled[:, :, None] != filled[:, None]
+    return np.vecdot(band_curvatures(energies, states, gradient, connection, curl, pairs), filled[:, None])

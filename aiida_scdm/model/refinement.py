@@ -8,6 +8,7 @@ from aiida_scdm.arrays import BoolArray, RealArray, dagger
 from aiida_scdm.model.distance import band_distance
 from aiida_scdm.model.hopping_fit import HoppingFit, scaled_mesh
 from aiida_scdm.model.operator import Operator, WignerSeitz
+from aiida_scdm.model.truncation import without_far_cells
 from aiida_scdm.model.wannier import WannierModel
 
 # Å. Centres are symmetric only as far as the minimizer has converged, and a broken tie splits degenerate bands.
@@ -17,6 +18,9 @@ _MOST_STEPS = 48  # of the fit within one range
 _PROGRESS = 0.9  # a model replaces a shorter one only if it lowers the error by this factor
 _WORTH_A_RANGE = 1.25  # times the goal; a longer range doubles the cells, which a smaller miss does not pay for
 _ROUNDING = 1e-9  # eV
+_LARGE = 100_000  # elements of H(R), or 5 MB of text. A smaller model keeps all cells, and so stays exact on the mesh.
+_GAIN_OF_A_FIT = 3.5  # the factor by which a fit can be expected to lower the error of a cut model
+_UPPER_LENIENCY = 3  # over the whole frozen window, a cut model may be off by this many times the goal
 
 
 def refine(
@@ -32,18 +36,33 @@ def refine(
 ) -> Operator:
     """Return a short plain model whose bands below `top` come within about `goal` (η₂, meV) of `model.bands`.
 
-    If none does, return the nearest. On the mesh, the eigenvalues up to `frozen_max` stay as they are. The fit
-    begins with `first`, by default the model's own H(R).
+    If none does, return the nearest. On the mesh, the eigenvalues up to `frozen_max` stay as they are, unless the
+    model is large and meets the goal without its far cells. The fit begins with `first`, by default the model's own
+    H(R).
     """
     target = model.bands(probes)
 
     def error_of(hamiltonian: Operator) -> float:
         return band_distance(hamiltonian.bands(probes), target, top).rms
 
+    def error_of_cut(hamiltonian: Operator) -> float:
+        bands = hamiltonian.bands(probes)
+        up_to_frozen = band_distance(bands, target, max(top, frozen_max)).rms
+        return max(band_distance(bands, target, top).rms, up_to_frozen / _UPPER_LENIENCY)
+
     best = first or model.plain
+    is_large = best.hoppings.size > _LARGE
     if model.transformed is None or error_of(best) <= goal:
+        if is_large:
+            return without_far_cells(best, centres, cell, lambda cut: error_of_cut(cut) <= goal) or best
         return best
     fit = HoppingFit(model, supercell.mesh, top)
+    if is_large:
+        start = without_far_cells(best, centres, cell, lambda cut: error_of_cut(cut) <= _GAIN_OF_A_FIT * goal)
+        if start is not None:
+            short = _fit_until(goal, fit.solve(start, start.hoppings != 0, _MOST_STEPS), error_of_cut)
+            if error_of_cut(short) <= goal:
+                return short
     restore = _restorer(model.plain, supercell, frozen_max)
     for scale in _RANGES:
         start, free = _within_range(best, supercell, scale, centres, cell)

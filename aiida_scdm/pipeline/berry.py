@@ -24,7 +24,9 @@ def curvature_by_functions(result: Result, kpoints: RealArray) -> RealArray:
     if result.summary['level'] is None:
         raise InputError("Wannier90's files do not say which states are occupied. Use `read_espresso`, or postw90.x.")
     curvatures = [
-        wannier_curvature(model.plain, operators.position, result.sites.cell, kpoints, operators.filling.occupations)
+        wannier_curvature(
+            model.plain, operators.fitted_position, result.sites.cell, kpoints, operators.filling.occupations
+        )
         for model, operators in zip(result.models['tight_binding'], channels, strict=True)
     ]
     return np.array(curvatures)

@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from aiida_scdm.ht.curvature import curvature_probes
-from aiida_scdm.model.curvature import wannier_curvature
 from aiida_scdm.model.operator import Operator
-from aiida_scdm.pipeline.operators import Basis, filling_of, position_of
+from aiida_scdm.pipeline.operators import Basis, build_operators, difference_from_ht
 
 
 def curvature_error(basis: Basis, hamiltonians: list[Operator]) -> dict[str, float] | None:
@@ -15,16 +13,18 @@ def curvature_error(basis: Basis, hamiltonians: list[Operator]) -> dict[str, flo
 
     There is none where symmetry makes the curvature zero, or the model lacks some of the occupied bands.
     """
-    states = basis.states
-    if not (states.ht_curvature.size and basis.attempt.starts_at_first_band):
+    if not basis.can_judge_curvature:
         return None
-    differences = []
-    for channel, hamiltonian in enumerate(hamiltonians):
-        filling = filling_of(basis, channel)
-        position = position_of(basis, channel)
-        curvature = wannier_curvature(hamiltonian, position, states.cell, curvature_probes(states), filling.occupations)
-        differences.append(curvature - states.ht_curvature[channel])
-    return {'size': _root_mean_square(states.ht_curvature), 'difference': _root_mean_square(differences)}
+    fitted = []
+    unfitted = []
+    for channel, operators in enumerate(build_operators(basis, hamiltonians)):
+        fitted.append(difference_from_ht(basis, channel, hamiltonians[channel], operators.fitted_position))
+        unfitted.append(difference_from_ht(basis, channel, hamiltonians[channel], operators.position))
+    return {
+        'size': _root_mean_square(basis.states.ht_curvature),
+        'difference': _root_mean_square(fitted),
+        'difference_without_fit': _root_mean_square(unfitted),
+    }
 
 
 def _root_mean_square(vectors: Any) -> float:

@@ -93,7 +93,7 @@ class Model:
         """Return A(k) = Σ_R e^{2πi k·R} <0m|r|Rn> in Å, with the shape (k-point, 3, function, function)."""
         points = checked_kpoints(kpoints)
         channels = self._result.required_operators()
-        return without_single_channel([operators.position.at(points) for operators in channels])
+        return without_single_channel([operators.fitted_position.at(points) for operators in channels])
 
     def spin(self, kpoints: Any) -> ComplexArray:
         """Return the Pauli matrices σ(k) of a spinor model, with the shape (k-point, 3, function, function)."""

@@ -21,6 +21,7 @@ from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
 from aiida_scdm.records.version import FORMAT_VERSION, check_version
 
 MODEL_FILE = 'model.npz'
+_OPERATORS = ('position', 'spin', 'connection')
 
 
 def pack_result(result: Result) -> dict[str, Any]:
@@ -71,7 +72,8 @@ def unpack_result(
 
 def _pack_operators(operators: Operators, channel: int) -> dict[str, Any]:
     arrays = {}
-    for name, operator in (('position', operators.position), ('spin', operators.spin)):
+    for name in _OPERATORS:
+        operator = getattr(operators, name)
         if operator is not None:
             arrays[f'{name}.vectors_{channel}'], arrays[f'{name}.hoppings_{channel}'] = upper_half(operator)
     return arrays
@@ -80,10 +82,10 @@ def _pack_operators(operators: Operators, channel: int) -> dict[str, Any]:
 def _unpack_operators(arrays: Mapping[str, Any], channel: int, filling: Mapping[str, Any]) -> Operators:
     found = {
         name: with_opposites(arrays[f'{name}.vectors_{channel}'], arrays[f'{name}.hoppings_{channel}'])
-        for name in ('position', 'spin')
-        if _group(arrays, name)
+        for name in _OPERATORS
+        if f'{name}.vectors_{channel}' in arrays
     }
-    return Operators(found['position'], found.get('spin'), Filling(**filling))
+    return Operators(found['position'], found.get('spin'), Filling(**filling), found.get('connection'))
 
 
 def _group(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:

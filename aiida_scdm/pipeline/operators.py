@@ -10,14 +10,18 @@ from aiida_scdm.bloch.spin import spin_in_gauge
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.gauge.spread import rotate_overlaps
-from aiida_scdm.model.curvature import Filling
+from aiida_scdm.ht.curvature import curvature_probes
+from aiida_scdm.model.curvature import Filling, wannier_curvature
 from aiida_scdm.model.operator import Operator, WignerSeitz, rotate_to_gauge
 from aiida_scdm.model.position import position_operator
+from aiida_scdm.model.position_fit import common_connection, plaquette_curvature, with_connection
 from aiida_scdm.model.refinement import TIE_TOLERANCE
 from aiida_scdm.model.symmetrize import ModelSymmetry
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.selection.model_symmetry import model_symmetry
 from aiida_scdm.selection.models import exact_gauge
+
+_WORTH_A_FIT = 0.7  # the fit of the position is kept if it leaves less than this share of the distance from HT
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,11 @@ class Basis:
     states: BlochStates
     functions: GaugeRecord
     attempt: Attempt
+
+    @property
+    def can_judge_curvature(self) -> bool:
+        """Whether the states hold HT's curvature, and the model holds all the occupied bands that it sums."""
+        return bool(self.states.ht_curvature.size) and self.attempt.starts_at_first_band
 
     def energies(self, channel: int) -> RealArray:
         """Return the energies of the bands that the functions are made of: (mesh point, band)."""
@@ -49,14 +58,26 @@ class Operators:
     position: Operator  # Å
     spin: Operator | None  # the Pauli matrices σ, for spinors
     filling: Filling  # of the model's bands
+    connection: Operator | None = None  # what the fit adds to the position, for the refined H(R)
+
+    @property
+    def fitted_position(self) -> Operator:
+        """The position that goes with the refined H(R)."""
+        if self.connection is None:
+            return self.position
+        return with_connection(self.position, self.connection)
 
 
-def build_operators(basis: Basis) -> list[Operators]:
-    """Return the operators of each channel, or none if the states hold no overlaps."""
+def build_operators(basis: Basis, hamiltonians: list[Operator]) -> list[Operators]:
+    """Return the operators for the refined H(R) of each channel, or none if the states hold no overlaps."""
     if not basis.states.distinct_overlaps.size:
         return []
-    channels = range(basis.states.num_channels)
-    return [Operators(position_of(basis, channel), _spin_of(basis), filling_of(basis, channel)) for channel in channels]
+    operators = []
+    for channel, hamiltonian in enumerate(hamiltonians):
+        position = position_of(basis, channel)
+        connection = connection_of(basis, channel, hamiltonian, position)
+        operators.append(Operators(position, _spin_of(basis), filling_of(basis, channel), connection))
+    return operators
 
 
 def sites_of_functions(basis: Basis, channel: int) -> RealArray:
@@ -75,6 +96,37 @@ def position_of(basis: Basis, channel: int) -> Operator:
     centres = basis.functions.centres[channel]
     supercell = _supercell(basis, channel)
     return position_operator(rotated, neighbours, centres, states.cell, supercell, None, basis.attempt.is_isolated)
+
+
+def connection_of(basis: Basis, channel: int, hamiltonian: Operator, position: Operator) -> Operator | None:
+    """Return what the fit adds to the position, if the channel has a gap and HT shows that the fit helps.
+
+    It does not help where the mesh is too coarse for the curvature's peaks, as across a small gap.
+    """
+    states = basis.states
+    filling = filling_of(basis, channel)
+    if not (basis.can_judge_curvature and filling.num_filled):
+        return None
+    target = plaquette_curvature(
+        states.overlaps(channel), states.neighbours, filling.num_filled, states.cell, states.mesh
+    )
+    before = np.linalg.norm(difference_from_ht(basis, channel, hamiltonian, position))
+    at_best = np.linalg.norm(target.at(curvature_probes(states))[..., 0, 0] - states.ht_curvature[channel])
+    if at_best > _WORTH_A_FIT * before:
+        return None
+    connection = common_connection(hamiltonian, position, target, filling, states.cell, states.mesh)
+    after = np.linalg.norm(difference_from_ht(basis, channel, hamiltonian, with_connection(position, connection)))
+    if after > _WORTH_A_FIT * before:
+        return None
+    return connection
+
+
+def difference_from_ht(basis: Basis, channel: int, hamiltonian: Operator, position: Operator) -> RealArray:
+    """Return the model's curvature less HT's at the probes, in Å²: (probe, 3)."""
+    states = basis.states
+    occupations = filling_of(basis, channel).occupations
+    curvature = wannier_curvature(hamiltonian, position, states.cell, curvature_probes(states), occupations)
+    return curvature - states.ht_curvature[channel]
 
 
 def filling_of(basis: Basis, channel: int) -> Filling:

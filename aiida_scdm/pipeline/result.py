@@ -72,7 +72,7 @@ class Result:
         """Position and spin for each channel, or an empty list."""
         if self.stored_operators or self.basis is None:
             return self.stored_operators
-        return build_operators(self.basis)
+        return build_operators(self.basis, [model.plain for model in self.models['tight_binding']])
 
     @cached_property
     def ht(self) -> HtModel | None:

@@ -72,7 +72,7 @@ class Seed:
     def write_tb(self, path: Path) -> None:
         """Write the refined H(R) and the position."""
         operators = self.result.required_operators()
-        position = block_diagonal([operators[channel].position for channel in self.channels])
+        position = block_diagonal([operators[channel].fitted_position for channel in self.channels])
         write_tb(path, self.hamiltonian, position, self.result.sites.cell)
 
 
