@@ -26,5 +26,7 @@ def refuse_unwritable(names: tuple[str, ...], ht_only: bool, route: str) -> None
     """Refuse, before a run is paid for, files that it will not be able to write."""
     if names and ht_only:
         raise InputError('--write needs Wannier functions, and HT alone makes none. Leave out --write or --ht-only.')
-    if names and route == 'standard':
-        raise InputError('--write needs the overlaps, which the standard route does not keep. Use --route native.')
+    if 'wannier90' in names and route == 'standard':
+        raise InputError(
+            "The standard route does not store Wannier90's files. Use --route native, or --keep-workdir to keep them."
+        )

@@ -9,15 +9,15 @@ from espresso import DIAMOND, Case, fcc
 import aiida_scdm as scdm
 from aiida_scdm.bloch.plane_waves import Bra
 
-ALAS = Case(fcc(5.66), DIAMOND, ['Al.pz-vbc.UPF', 'As.pz-bhs.UPF'], (6, 6, 6), 15, 'ecutwfc=20')
-# Silicon with a charged aluminium atom: a zinc blende whose Kramers pairs split.
+ALAS = Case(fcc(5.66), DIAMOND, ['Al.pz-vbc.UPF', 'As.pz-bhs.UPF'], (8, 8, 8), 15, 'ecutwfc=20')
+# Silicon carbide, whose Kramers pairs split
 SPLIT = Case(
-    fcc(5.6),
+    fcc(4.36),
     DIAMOND,
-    ['Si.rel-pbe-rrkj.UPF', 'Al.pz-vbc.UPF'],
-    (3, 3, 3),
-    26,
-    "ecutwfc=9, noncolin=.true., lspinorb=.true., input_dft='pz', tot_charge=-1",
+    ['Si.rel-pbe-rrkj.UPF', 'C.pbe-rrkjus.UPF'],
+    (4, 4, 4),
+    20,
+    'ecutwfc=14, ecutrho=70, noncolin=.true., lspinorb=.true.',
 )
 KPOINTS = np.random.default_rng(0).random((3, 3))
 SIDE = 0.02  # of the squares, in 1/Å
@@ -26,6 +26,7 @@ SIDE = 0.02  # of the squares, in 1/Å
 @dataclass(frozen=True)
 class Polar:
     states: object
+    model: object  # the automatic one, of entangled bands
     curvature: np.ndarray  # of the four valence bands at `KPOINTS`, from pw.x's own states
 
 
@@ -49,11 +50,12 @@ def compute_polar(folder):
             Bra(bra).overlap(ket, ket.kpoint - bra.kpoint) for bra, ket in zip(np.roll(states, 1), states, strict=True)
         ]
         curvature[point, axis] = -np.angle(np.linalg.det(links).prod()) / SIDE**2
-    return Polar(scdm.read_espresso(ALAS.pw(folder / 'nscf', 'nscf').folder, KPOINTS), curvature)
+    states = scdm.read_espresso(ALAS.pw(folder / 'nscf', 'nscf').folder, KPOINTS)
+    return Polar(states, scdm.wannierize(states, tolerance=20.0), curvature)
 
 
 def compute_spinors(folder, case=SPLIT):
-    case.pw(folder, 'scf')
+    replace(case, mesh=(2, 2, 2)).pw(folder, 'scf')
     save = case.pw(folder, 'nscf')
     states = scdm.read_espresso(save.folder, KPOINTS)
     return Spinors(save, states, scdm.wannierize(states, valence_only=True, tolerance=1000.0))

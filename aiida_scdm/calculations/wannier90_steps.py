@@ -1,6 +1,7 @@
 """Calculation functions around `wannier90.x`: its inputs, and the gauge from its results."""
 
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,13 @@ from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.data.bloch import BlochData
 from aiida_scdm.data.gauge import GaugeData
 from aiida_scdm.data.structures import cell_and_positions, site_symbols
+from aiida_scdm.formats.wannier90.checkpoint import read_chk_overlaps
 from aiida_scdm.formats.wannier90.matrices import write_amn, write_eig, write_mmn
-from aiida_scdm.formats.wannier90.results import read_gauge, read_wout
+from aiida_scdm.formats.wannier90.results import read_gauge, read_nnkp_steps, read_wout
 from aiida_scdm.formats.wannier90.shells import shell_keywords
 from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.gauge.spread import Spread, measure_spread, near_atoms
-from aiida_scdm.kspace.mesh import mesh_kpoints
+from aiida_scdm.kspace.mesh import mesh_kpoints, reciprocal_cell
 from aiida_scdm.kspace.neighbours import find_neighbours, mesh_order
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.settings import Settings
@@ -128,11 +130,13 @@ def collect_gauge(
     bloch: BlochData,
     kpoints: orm.KpointsData,
     pw_structure: orm.StructureData | None = None,
+    nnkp: orm.SinglefileData | None = None,
     **retrieved: orm.FolderData,
 ) -> Any:
     """Read each channel's gauge from the files of `wannier90.x`, whichever plugin ran it.
 
-    `pw_structure` is the copy of the crystal that it ran on, if that is not the one of `bloch`.
+    `pw_structure` is the copy of the crystal that it ran on, if that is not the one of `bloch`. With `nnkp`, the
+    overlaps between the functions are read too, from the checkpoint.
     """
     record = bloch.get_record()
     theirs = _in_frame_of(record, pw_structure)
@@ -158,7 +162,21 @@ def collect_gauge(
         iterations=max(report['iterations'] for report in reports),
         converged=all(report['converged'] for report in reports),
     )
+    if nnkp is not None:
+        steps = read_nnkp_steps(nnkp.get_content('r'), kpoints.get_kpoints())
+        checkpoints = [folder.get_object_content(f'{SEEDNAME}.chk', 'rb') for _, folder in sorted(retrieved.items())]
+        listed = np.array([read_chk_overlaps(content, len(order), result.gauge.shape[-1]) for content in checkpoints])
+        result = replace(result, overlaps=_our_overlaps(listed[:, order], steps[order], record, theirs))
     return {'gauge': GaugeData.from_record(result)}
+
+
+def _our_overlaps(listed: ComplexArray, steps: RealArray, states: BlochStates, theirs: BlochStates) -> ComplexArray:
+    """Take N(k,b) from Wannier90's fractional `steps` and origin to the neighbours and the origin of `states`."""
+    ours = find_neighbours(states.cell, states.mesh).vectors @ np.linalg.inv(reciprocal_cell(states.cell))
+    places = np.abs(steps[:, None] - ours[:, None]).sum(axis=-1).argmin(axis=-1)
+    shift = states.positions[0] @ np.linalg.inv(states.cell) - theirs.positions[0] @ np.linalg.inv(theirs.cell)
+    phases = np.exp(-2j * np.pi * ours @ shift)[:, None, None]
+    return (listed[:, np.arange(len(steps))[:, None], places] * phases).astype(np.complex64)
 
 
 def _in_frame_of(record: BlochStates, structure: orm.StructureData | None) -> BlochStates:

@@ -33,6 +33,7 @@ def result_table(summary: Mapping[str, Any], pk: int | None, out: Path | None) -
         rows.append(('Error η₂', f'{values}, {_REFERENCES[summary["eta_reference"]]}'))
     rows += _trust_rows(summary, 'trusted_from', 'Trusted from')
     rows += _trust_rows(summary, 'trusted_up_to', 'Trusted to')
+    rows += _operator_rows(summary)
     rows += property_rows(summary)
     if pk is not None:
         rows.append(('Run', f'PK {pk}, UUID {summary["uuid"]}'))
@@ -59,6 +60,18 @@ def _function_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         for spin, functions in channels.items()
         for number, orbitals in enumerate(functions, 1)
     ]
+
+
+def _operator_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    rows = []
+    if cut := summary.get('truncation'):
+        text = '{hoppings} of {hoppings_before}'
+        if cut['eta_before'] is not None:
+            text += '; η₂ was {eta_before:.2f} meV with all, and {eta_without_fit:.2f} meV before the new fit'
+        rows.append(('Hoppings', text.format(**cut)))
+    if curvature := summary.get('berry_curvature'):
+        rows.append(('Curvature', '{size:.3g} Å² by HT; the model differs by {difference:.2g} Å²'.format(**curvature)))
+    return rows
 
 
 def _trust_rows(summary: Mapping[str, Any], key: str, title: str) -> list[tuple[str, str]]:

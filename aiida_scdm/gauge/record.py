@@ -20,6 +20,8 @@ class GaugeRecord(Record):
     iterations: int = 0
     converged: bool = True
     names_orbitals: bool = False  # each function began as one orbital
+    # N(k,b) of the standard route, whose states hold no M: (channel, mesh point, neighbour, function, function)
+    overlaps: ComplexArray = field(default_factory=absent)
     # The total spread of mixtures of those orbitals, if they were kept on a saddle point
     spread_past_saddle: float | None = field(default=None, metadata=NOT_STORED)
 

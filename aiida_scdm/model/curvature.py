@@ -69,7 +69,7 @@ def band_curvatures(
     crossed = np.vecdot(shifted[:, _AFTER_NEXT], mixing[:, _NEXT]) - np.vecdot(
         shifted[:, _NEXT], mixing[:, _AFTER_NEXT]
     )
-    within = np.vecdot(kets, curl @ kets, axis=-2)
+    within = np.vecdot(kets.mT, (curl @ kets).mT)
     return within.real - 2 * crossed.real
 
 

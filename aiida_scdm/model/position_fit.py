@@ -34,7 +34,7 @@ def plaquette_curvature(
     links = _berry_links(overlaps, neighbours, num_filled)
     supercell = WignerSeitz.around(_ORIGIN, cell, mesh)
     turns = supercell.vectors @ cell @ neighbours.vectors.T / (2 * np.pi)
-    # A flux is the curvature's mean over a plaquette that begins at k, which multiplies each term by this for each side.
+    # A flux is a mean over a plaquette that begins at k. Each of its two sides multiplies a term by this factor.
     averaging = np.exp(1j * np.pi * turns) * np.maximum(np.sinc(turns), _LEAST_SINC)
     weighted = 2 * neighbours.weights[:, None] * neighbours.vectors  # b stands for −b too
     series = np.zeros((len(turns), 3), dtype=complex)

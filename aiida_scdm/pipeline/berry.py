@@ -14,6 +14,7 @@ def curvature_by_ht(result: Result, kpoints: RealArray) -> RealArray:
     """Return the curvature of the occupied states from Hamiltonian transformation."""
     if result.ht is None:
         raise InputError(MISSING)
+    _require_one_level(result)
     fillings = [Filling(result.summary['level'], count) for count in result.summary['num_filled']]
     return ht_curvature(result.ht, kpoints, fillings)
 
@@ -23,6 +24,7 @@ def curvature_by_functions(result: Result, kpoints: RealArray) -> RealArray:
     channels = result.required_operators()
     if result.summary['level'] is None:
         raise InputError("Wannier90's files do not say which states are occupied. Use `read_espresso`, or postw90.x.")
+    _require_one_level(result)
     curvatures = [
         wannier_curvature(
             model.plain, operators.fitted_position, result.sites.cell, kpoints, operators.filling.occupations
@@ -30,3 +32,8 @@ def curvature_by_functions(result: Result, kpoints: RealArray) -> RealArray:
         for model, operators in zip(result.models['tight_binding'], channels, strict=True)
     ]
     return np.array(curvatures)
+
+
+def _require_one_level(result: Result) -> None:
+    if result.summary.get('fixed_moment'):
+        raise InputError('Each spin has its own Fermi energy, since the moment is fixed. Run without fixing it.')

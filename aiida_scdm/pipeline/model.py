@@ -102,7 +102,10 @@ class Model:
             raise InputError('Only spinors have a spin operator. Run with --spin non-collinear or --spin spin-orbit.')
         (operators,) = self._result.required_operators()
         if operators.spin is None:
-            raise InputError('States from version 0.1 or from Wannier90 files hold no spin. Start anew with `run`.')
+            raise InputError(
+                "The states of version 0.1, of the standard route and of Wannier90's files hold no spin. "
+                'Start anew with `aiida-scdm run`.'
+            )
         return operators.spin.at(points)
 
     def berry_curvature(self, kpoints: Any, kind: str = 'ht') -> RealArray:

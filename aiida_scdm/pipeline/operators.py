@@ -11,6 +11,7 @@ from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.gauge.spread import rotate_overlaps
 from aiida_scdm.ht.curvature import curvature_probes
+from aiida_scdm.kspace.neighbours import Neighbours, find_neighbours
 from aiida_scdm.model.curvature import Filling, wannier_curvature
 from aiida_scdm.model.operator import Operator, WignerSeitz, rotate_to_gauge
 from aiida_scdm.model.position import position_operator
@@ -35,7 +36,9 @@ class Basis:
     @property
     def can_judge_curvature(self) -> bool:
         """Whether the states hold HT's curvature, and the model holds all the occupied bands that it sums."""
-        return bool(self.states.ht_curvature.size) and self.attempt.starts_at_first_band
+        most_filled = (self.states.computed_energies < self.states.level).sum(axis=2).max()
+        holds_all = self.attempt.starts_at_first_band and self.attempt.num_wann >= most_filled
+        return bool(self.states.ht_curvature.size and holds_all)
 
     def energies(self, channel: int) -> RealArray:
         """Return the energies of the bands that the functions are made of: (mesh point, band)."""
@@ -69,8 +72,8 @@ class Operators:
 
 
 def build_operators(basis: Basis, hamiltonians: list[Operator]) -> list[Operators]:
-    """Return the operators for the refined H(R) of each channel, or none if the states hold no overlaps."""
-    if not basis.states.distinct_overlaps.size:
+    """Return the operators for the refined H(R) of each channel, or none if there are no overlaps."""
+    if not (basis.states.distinct_overlaps.size or basis.functions.overlaps.size):
         return []
     operators = []
     for channel, hamiltonian in enumerate(hamiltonians):
@@ -90,9 +93,7 @@ def sites_of_functions(basis: Basis, channel: int) -> RealArray:
 def position_of(basis: Basis, channel: int) -> Operator:
     """Return r(R) of one channel."""
     states = basis.states
-    neighbours = states.neighbours
-    overlaps = states.overlaps(channel, basis.attempt.num_bands)
-    rotated = rotate_overlaps(overlaps, basis.gauge(channel).astype(overlaps.dtype), neighbours)
+    neighbours, rotated = _overlaps_of_functions(basis, channel)
     centres = basis.functions.centres[channel]
     supercell = _supercell(basis, channel)
     return position_operator(rotated, neighbours, centres, states.cell, supercell, None, basis.attempt.is_isolated)
@@ -136,6 +137,15 @@ def filling_of(basis: Basis, channel: int) -> Filling:
         return filling
     at_gamma = rotate_to_gauge(basis.energies(channel)[:1], basis.functions.gauge[channel, :1])
     return replace(filling, num_filled=int((np.linalg.eigvalsh(at_gamma) < filling.fermi_energy).sum()))
+
+
+def _overlaps_of_functions(basis: Basis, channel: int) -> tuple[Neighbours, ComplexArray]:
+    """Return the neighbours and N(k,b)."""
+    states = basis.states
+    if basis.functions.overlaps.size:
+        return find_neighbours(states.cell, states.mesh), basis.functions.overlaps[channel]
+    overlaps = states.overlaps(channel, basis.attempt.num_bands)
+    return states.neighbours, rotate_overlaps(overlaps, basis.gauge(channel).astype(overlaps.dtype), states.neighbours)
 
 
 def _spin_of(basis: Basis) -> Operator | None:

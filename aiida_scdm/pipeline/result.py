@@ -12,6 +12,7 @@ from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.errors import InputError
 from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.ht.model import HtModel
+from aiida_scdm.large_files import refuse_unwritable
 from aiida_scdm.model.wannier import WannierModel
 from aiida_scdm.pipeline.operators import Basis, Operators, build_operators
 
@@ -89,6 +90,7 @@ class Result:
             return self.basis
         if self.summary.get('level', 0) is None:
             raise InputError("This model came from Wannier90's files. `aiida-scdm wannierize` writes their .chk.")
+        refuse_unwritable(('wannier90',), not self.models, self.summary.get('route', 'native'))
         if self.stored_operators:
             raise InputError(
                 "Wannier90's files need the Bloch states, which a result folder does not hold. Use `aiida-scdm export "
@@ -106,7 +108,9 @@ class Result:
         if not self.models:
             return 'This result has no Wannier functions. Run without --ht-only.'
         if self.summary.get('route') == 'standard':
-            return 'This needs the overlaps of the states, which the standard route does not keep. Use --route native.'
+            return (
+                'The standard route of version 0.1 kept no overlaps, which the position needs. Use `aiida-scdm rerun`.'
+            )
         return (
             'This result lacks the overlaps and the position, as a folder of format 1 or a lone node does. '
             'Write the folder again with `aiida-scdm export`, or take the output `model` of the workchain.'

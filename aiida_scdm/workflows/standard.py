@@ -11,7 +11,7 @@ from aiida_quantumespresso.calculations.pw2wannier90 import Pw2wannier90Calculat
 
 from aiida_scdm.calculations.failures import TOO_FEW_BANDS
 from aiida_scdm.calculations.planning import plan, plan_functions, read_pseudo
-from aiida_scdm.calculations.wannier90 import Wannier90Calculation
+from aiida_scdm.calculations.wannier90 import SEEDNAME, Wannier90Calculation
 from aiida_scdm.calculations.wannier90_steps import collect_states, prepare_standard
 from aiida_scdm.data.structures import cell_and_positions
 from aiida_scdm.workflows import parallel, ports, wannier90
@@ -147,7 +147,8 @@ class StandardWorkChain(TriesWorkChain):
                 return self.run_pw2wannier90(channel, spin)
             if f'wannier90{spin}' not in ctx.jobs:
                 return self.run_wannier90(channel, spin)
-        ctx.gauge = wannier90.read_gauge([ctx.jobs[f'wannier90{spin}'] for spin in suffixes], ctx.prepared, **states)
+        jobs = [ctx.jobs[f'wannier90{spin}'] for spin in suffixes]
+        ctx.gauge = wannier90.read_gauge(jobs, ctx.prepared, nnkp=ctx.jobs['neighbours'].outputs.nnkp_file, **states)
         ctx.update(prepared=None, jobs={})
         return None
 
@@ -168,6 +169,7 @@ class StandardWorkChain(TriesWorkChain):
         """Launch `wannier90.x` for one spin channel."""
         inputs = self._wannier90_inputs()
         inputs['projections'] = self.ctx.prepared[f'projections_{channel}']
+        inputs['settings'] = orm.Dict({'additional_retrieve_list': [f'{SEEDNAME}.chk']})  # for the position
         inputs['remote_input_folder'] = self.ctx.jobs[f'pw2wannier90{spin}'].outputs.remote_folder
         return self.launch(f'wannier90{spin}', wannier90.wannier90_process(inputs['code']), inputs)
 

@@ -13,6 +13,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from commands import PSEUDOS, Installation
+from manual import run_shell
+
+from aiida_scdm.formats.wannier90.results import read_wout
 
 HERE = Path(__file__).parent
 
@@ -28,7 +31,7 @@ def test_an_archive_of_version_0_1_reports_exports_and_reruns(tmp_path):
 
     # An export into the old folder gives the same content, and knows the old files as its own.
     folder = shutil.copytree(HERE / 'result-0.1', tmp_path / 'models/Si')
-    user.scdm('export', 'silicon', '--out', 'models')
+    user.scdm('export', 'silicon', '--out', 'models', '--write', 'tb,wannier90')
     new = json.loads((folder / 'summary.json').read_text())
     assert {key: new[key] for key in old if key != 'files'} == {key: old[key] for key in old if key != 'files'}
     assert set(old['files']) <= set(new['files'])
@@ -38,6 +41,12 @@ def test_an_archive_of_version_0_1_reports_exports_and_reruns(tmp_path):
         (path / 'model_hr.dat').read_text().split('\n', 1)[1].split() for path in (HERE / 'result-0.1', folder)
     )
     assert np.array(new_model, dtype=float) == pytest.approx(np.array(old_model, dtype=float), abs=1e-8)
+
+    # Its states and its gauge suffice for Wannier90's files.
+    run_shell('echo "num_iter = 0" >> model.win; wannier90.x model', folder)
+    functions = read_wout((folder / 'model.wout').read_text())['wannier_functions_output']
+    assert [row['wf_spreads'] for row in functions] == pytest.approx(old['spreads'], abs=1e-3)
+    assert [row['wf_centres'] for row in functions] == pytest.approx(np.array(old['centres']), abs=1e-3)
 
     done = user.scdm('rerun', old['uuid'], '--localizer', 'two-step', '--out', 'again')
     assert 'scf' not in done.stdout

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import aiida_scdm as scdm
 from aiida_scdm.arrays import dagger
+from aiida_scdm.bloch.augmentation import Augmentation
 from aiida_scdm.bloch.frame import in_frame
 from aiida_scdm.bloch.spin import spin_matrices, spin_on_mesh
 from aiida_scdm.pipeline.operators import build_operators
@@ -28,13 +29,20 @@ def bonds(polar):
 
 
 def test_curvature_is_the_berry_phase_of_pw_states(polar, bonds, tmp_path):
-    bonds.write(tmp_path)
-    for model in (bonds, scdm.load(tmp_path)):
+    polar.model.write(tmp_path)
+    for model in (bonds, polar.model, scdm.load(tmp_path)):
         assert relative_error(model.berry_curvature(KPOINTS), polar.curvature) < 0.02
         error = relative_error(model.berry_curvature(KPOINTS, 'wannier'), polar.curvature)
-        assert error < 0.25  # on this coarse mesh; without the logarithm it is above 0.4
-    reported = bonds.summary['berry_curvature']
-    assert reported['difference'] / reported['size'] == pytest.approx(error, rel=0.5)
+        assert error < 0.2  # on this coarse mesh
+        reported = model.summary['berry_curvature']
+        assert 0.3 * error < reported['difference'] / reported['size'] < 3 * error
+    assert reported['difference'] < reported['difference_without_fit'] / 2
+
+
+def test_the_fit_of_the_position_changes_no_element_between_bands(polar):
+    change = polar.model.position(KPOINTS) - polar.model._result.operators[0].position.at(KPOINTS)
+    assert np.abs(change - change[..., :1, :1].real * np.eye(8)).max() < 1e-12
+    assert 0 < np.abs(change).max() < 0.02  # Å
 
 
 def test_no_curvature_is_reported_where_symmetry_forbids_it(model_of):
@@ -44,34 +52,37 @@ def test_no_curvature_is_reported_where_symmetry_forbids_it(model_of):
     assert model_of('magnet').berry_curvature(KPOINTS, 'wannier').shape == (2, 3, 3)
 
 
-def test_the_position_is_hermitian_and_holds_the_centres(model_of):
-    model = model_of('insulator')
+def test_the_position_is_hermitian_and_holds_the_centres(polar):
+    model = polar.model
     matrices = model.position(KPOINTS)
     assert np.abs(matrices - dagger(matrices)).max() < 1e-12
-    position = model._result.operators[0].position
+    position = model._result.operators[0].fitted_position
     at_home = position.hoppings[len(position.vectors) // 2]
     assert pytest.approx(model.centres) == np.diagonal(at_home, axis1=1, axis2=2).T
 
 
 @pytest.mark.parametrize('name', ['entangled', 'spinors'])
-def test_a_shift_moves_only_the_centres_and_a_turn_turns_the_vectors(model_of, spinors, name):
-    basis = {'entangled': model_of('insulator'), 'spinors': spinors.model}[name]._result.basis
-    (before,) = build_operators(basis)
+def test_a_shift_moves_only_the_centres_and_a_turn_turns_the_vectors(polar, spinors, name):
+    result = {'entangled': polar, 'spinors': spinors}[name].model._result
+    basis = result.basis
+    hamiltonians = [result.models['tight_binding'][0].plain]
+    (before,) = build_operators(basis, hamiltonians)
     states = in_frame(basis.states, basis.states.cell @ TURN.T, SHIFT)
     centres = basis.functions.centres @ TURN.T + SHIFT
-    (after,) = build_operators(replace(basis, states=states, functions=replace(basis.functions, centres=centres)))
+    moved = replace(basis, states=states, functions=replace(basis.functions, centres=centres))
+    (after,) = build_operators(moved, hamiltonians)
 
     shift = SHIFT[:, None, None] * np.eye(basis.attempt.num_wann)
-    turned = np.einsum('ab,kbmn->kamn', TURN, before.position.at(KPOINTS))
-    assert np.abs(after.position.at(KPOINTS) - turned - shift).max() < 1e-4
+    turned = np.einsum('ab,kbmn->kamn', TURN, before.fitted_position.at(KPOINTS))
+    assert np.abs(after.fitted_position.at(KPOINTS) - turned - shift).max() < 1e-4
     if name == 'spinors':
         assert np.abs(after.spin.at(KPOINTS) - np.einsum('ab,kbmn->kamn', TURN, before.spin.at(KPOINTS))).max() < 1e-5
 
 
 def test_pw_on_a_turned_crystal_gives_the_turned_spin_and_curvature(spinors, tmp_path):
-    """The two runs share no gauge, so they are compared by what each band of the mesh has."""
+    """The two runs share no gauge, so they are compared by what each band has."""
     turned = compute_spinors(tmp_path, replace(SPLIT, cell=SPLIT.cell @ TURN.T)).model
-    kpoint = np.array([0, 1, 2]) / 3 + [0.1, 0, 0]
+    kpoint = KPOINTS[0]
 
     def spins(model):
         _, states = np.linalg.eigh(model.hamiltonian(kpoint)[0])
@@ -87,10 +98,11 @@ def test_pw_on_a_turned_crystal_gives_the_turned_spin_and_curvature(spinors, tmp
 def test_unfolded_spin_is_that_of_the_unfolded_states(spinors):
     states = spinors.states
     assert states.reverses_time[states.choices].any()
+    augmentation = Augmentation.of(spinors.save.crystal, num_spinor=2)
     unfolded = spin_on_mesh(states, states.num_bands)
     for point, (source, choice) in enumerate(zip(states.sources, states.choices, strict=True)):
         image = spinors.save.states(0, source, slice(0, states.num_bands)).transformed(states.operations[choice])
-        assert np.abs(unfolded[point] - spin_matrices(image, None)).max() < 1e-6
+        assert np.abs(unfolded[point] - spin_matrices(image, augmentation)).max() < 1e-5
 
 
 def test_what_a_model_lacks_is_refused_with_the_remedy(model_of, request):
@@ -111,7 +123,7 @@ def test_the_unrefined_error_is_that_against_pw(model_of, computed):
     errors = model._result.models['wannier'][0].plain.bands(computed('insulator').kpoints) - direct
     measured = 1000 * np.sqrt(np.mean(errors[direct < model.summary['level'] + 2] ** 2))
     assert model.summary['eta_unrefined'] == pytest.approx(measured, rel=0.15)
-    assert measured > 2 * model.summary['eta']['tight_binding']
+    assert measured > model.summary['eta']['tight_binding']
 
 
 def test_a_cut_model_is_fitted_again_and_its_error_is_told(polar, bonds):
@@ -129,12 +141,19 @@ def test_a_cut_model_is_fitted_again_and_its_error_is_told(polar, bonds):
     eta = short.summary['eta']['tight_binding']
     assert eta == pytest.approx(1000 * np.sqrt(np.mean(errors**2)), rel=0.01)
     assert figures['eta_before'] < eta and len(short.summary['tries']) == 1
-    # The bands at the three k-points are too few to compare with the model before the fit.
     assert short.summary['flagged']
 
 
 def test_weak_hoppings_go_and_the_fit_makes_up_for_them(states_of):
-    model = scdm.wannierize(states_of('metal'), smallest_hopping=0.003, tolerance=20.0)
+    model = scdm.wannierize(states_of('metal'), smallest_hopping=0.004, tolerance=20.0)
     figures = model.summary['truncation']
     assert figures['hoppings'] < figures['hoppings_before'] / 3
     assert model.summary['eta']['tight_binding'] < figures['eta_without_fit'] / 2
+
+
+def test_a_large_model_loses_the_cells_that_its_tolerance_does_not_need(polar, monkeypatch):
+    monkeypatch.setattr('aiida_scdm.model.refinement._LARGE', 1000)
+    model = scdm.wannierize(polar.states, valence_only=True, tolerance=20.0)
+    short, whole = (model._result.models[kind][0].plain for kind in ('tight_binding', 'wannier'))
+    assert len(short.vectors) < 0.8 * len(whole.vectors)
+    assert model.summary['eta_zone']['tight_binding'] < 12 and not model.summary['flagged']

@@ -22,16 +22,9 @@ def refined_bands(model):
     return np.sort(model.bands(KPOINT, 'tight_binding').ravel())
 
 
-@pytest.mark.parametrize(
-    ('page', 'name'),
-    [
-        ('pythtb', 'metal'),
-        ('tbmodels', 'magnet'),
-        pytest.param('sisl', 'magnet', marks=pytest.mark.readers),
-    ],
-)
-def test_the_small_files_give_the_refined_bands(model_of, page, name, tmp_path):
-    model = model_of(name)
+@pytest.mark.parametrize('page', ['pythtb', 'tbmodels', pytest.param('sisl', marks=pytest.mark.readers)])
+def test_the_small_files_give_the_refined_bands(spinors, page, tmp_path):
+    model = spinors.model
     model.write(tmp_path / 'result')
     (bands,) = run_python(page, tmp_path, ['bands'])
     assert bands == pytest.approx(refined_bands(model), abs=TENTH_OF_A_MEV)
@@ -39,7 +32,7 @@ def test_the_small_files_give_the_refined_bands(model_of, page, name, tmp_path):
 
 @pytest.mark.readers
 def test_wannierberri_gives_our_bands_and_curvature(polar, tmp_path):
-    model = scdm.wannierize(polar.states, tolerance=20.0)
+    model = polar.model
     model.write(tmp_path / 'result', 'tb')
     bands, curvatures = run_python('wannierberri', tmp_path, ['bands', 'curvatures'])
     assert bands == pytest.approx(refined_bands(model), abs=TENTH_OF_A_MEV)
@@ -63,8 +56,8 @@ def test_tb2j_finds_nickel_a_ferromagnet(states_of, tmp_path):
     assert 1 < constants[0] < 6
 
 
-def test_postw90_gives_the_unrefined_bands_and_wannier90_our_spread(model_of, tmp_path):
-    model = model_of('metal')
+def test_postw90_gives_the_unrefined_bands_and_wannier90_our_spread(polar, tmp_path):
+    model = polar.model
     folder = tmp_path / 'result'
     model.write(folder, 'wannier90')
     ours = read_wout((folder / 'model.wout').read_text())
@@ -97,12 +90,13 @@ def test_postw90_reads_our_spin(spinors, tmp_path):
 
     # The colour of a band in its plot is the band's spin along z.
     win = (folder / 'model.win').read_text().replace('berry = true', 'kpath = true\nkpath_bands_colour = spin')
-    path = 'begin kpoint_path\nA 0.1 0.2 0.3 B 0.1 0.2 0.31\nend kpoint_path\nkpath_num_points = 1\n'
+    path = 'begin kpoint_path\nA 0.1 0.2 0.4 B 0.1 0.2 0.41\nend kpoint_path\nkpath_num_points = 1\n'
     (folder / 'model.win').write_text(win + path)
     run_shell('postw90.x model', folder)
     theirs = np.loadtxt(folder / 'model-bands.dat')[::2, 2]
-    _, states = np.linalg.eigh(model._result.models['wannier'][0].plain.at(np.array(KPOINT)))
-    ours = np.vecdot(states, model.spin(KPOINT)[0, 2] @ states, axis=0).real
+    kpoint = np.array([0.1, 0.2, 0.4])
+    _, states = np.linalg.eigh(model._result.models['wannier'][0].plain.at(kpoint))
+    ours = np.vecdot(states, model.spin(kpoint)[0, 2] @ states, axis=0).real
     assert np.abs(ours).max() > 0.2
     assert theirs == pytest.approx(ours, abs=1e-3)
 
@@ -115,10 +109,10 @@ def test_each_channel_has_its_own_large_files(model_of, tmp_path):
     assert not {'model.chk', 'model_up.spn'} & names
 
 
-def test_large_files_are_refused_with_the_remedy(model_of, tmp_path):
+def test_large_files_are_refused_with_the_remedy(spinors, tmp_path):
     with pytest.raises(scdm.InputError, match="no files called 'hr'"):
-        model_of('metal').write(tmp_path / 'refused', 'tb,hr')
-    model_of('metal').write(tmp_path / 'result', 'tb')
+        spinors.model.write(tmp_path / 'refused', 'tb,hr')
+    spinors.model.write(tmp_path / 'result', 'tb')
     loaded = scdm.load(tmp_path / 'result')
     with pytest.raises(scdm.InputError, match='aiida-scdm export'):
         loaded.write(tmp_path / 'refused', 'wannier90')

@@ -160,6 +160,10 @@ def test_standard_route_gives_the_valence_bands_of_the_native_one(standard, reru
     assert standard['summary']['fit'] == pytest.approx(native['summary']['fit'], abs=0.3)
     theirs, ours = (outputs['unrefined_model'].get_models()[0].bands(KPOINTS) for outputs in (standard, native))
     assert theirs == pytest.approx(ours, abs=2e-3)
+    # The functions may differ in their order, phase and cell, which leaves the sizes of the position's elements.
+    theirs, ours = (own['model'].get_model()._result.operators[0].position for own in (standard, native))
+    sizes = [np.sort(np.linalg.norm(own.hoppings * (1 - np.eye(4)), axis=1).ravel())[-60:] for own in (theirs, ours)]
+    assert sizes[0] == pytest.approx(sizes[1], abs=2e-3) and sizes[1].max() > 0.03
 
 
 @pytest.mark.parametrize(

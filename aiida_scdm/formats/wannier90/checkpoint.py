@@ -16,6 +16,7 @@ from aiida_scdm.kspace.neighbours import Neighbours
 from aiida_scdm.records.version import STAMP
 
 _LONGEST_RECORD = 2**31 - 9  # gfortran and ifort split longer ones, and mark the parts by negative lengths
+_MARK_SIZE = 4  # bytes of the length before and after a record
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,23 @@ def write_chk(
     with atomic_path(path) as partial, partial.open('wb') as file:
         for record in records:
             _write_record(file, memoryview(record.tobytes()))
+
+
+def read_chk_overlaps(content: bytes, num_kpoints: int, num_wann: int) -> ComplexArray:
+    """Return N(k,b) in the order of the `.nnkp` file, with the shape (k-point, neighbour, function, function)."""
+    records: list[bytes] = []
+    start = 0
+    continues = False
+    while start < len(content):
+        length = int(np.frombuffer(content, np.int32, 1, start)[0])
+        part = content[start + _MARK_SIZE : start + _MARK_SIZE + abs(length)]
+        if continues:
+            part = records.pop() + part
+        records.append(part)
+        continues = length < 0
+        start += abs(length) + 2 * _MARK_SIZE
+    *_, overlaps, _centres, _spreads = records
+    return np.frombuffer(overlaps, complex).reshape(num_kpoints, -1, num_wann, num_wann).mT
 
 
 def _write_record(file: BinaryIO, data: memoryview) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from aiida_scdm.arrays import ComplexArray
+from aiida_scdm.arrays import ComplexArray, RealArray
 
 _REAL = r'(-?\d+\.\d+)'
 
@@ -37,6 +37,13 @@ def read_wout(text: str) -> dict[str, Any]:
         'converged': localized and disentangled,
         'warnings': [' '.join(line.strip(' <>|').split()) for line in text.splitlines() if 'warning' in line.lower()],
     }
+
+
+def read_nnkp_steps(text: str, kpoints: RealArray) -> RealArray:
+    """Return the fractional vectors b that a `.nnkp` file lists, with the shape (k-point, neighbour, 3)."""
+    body = text.partition('begin nnkpts')[2].partition('end nnkpts')[0]
+    rows = np.array(body.split()[1:], dtype=int).reshape(len(kpoints), -1, 5)
+    return kpoints[rows[..., 1] - 1] + rows[..., 2:] - kpoints[:, None]
 
 
 def read_gauge(text: str) -> ComplexArray:
