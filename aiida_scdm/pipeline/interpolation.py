@@ -15,7 +15,7 @@ from aiida_scdm.model.operator import Operator
 from aiida_scdm.model.wannier import WannierModel
 from aiida_scdm.pipeline.curvature_error import curvature_error
 from aiida_scdm.pipeline.operators import Basis, sites_of_functions
-from aiida_scdm.pipeline.truncation import count_hoppings, truncate_channel
+from aiida_scdm.pipeline.truncation import count_hoppings, truncate_channels
 from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance, trusted_range
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.selection.model_symmetry import symmetry_error
@@ -68,7 +68,7 @@ def interpolate(
 
     errors['eta_unrefined'] = eta([channel.wannier.plain for channel in built])
     if settings.hopping_range or settings.smallest_hopping:
-        smaller = [truncate_channel(basis, channel, whole, settings) for channel, whole in enumerate(built)]
+        smaller = truncate_channels(basis, built, settings)
         errors['truncation'] = {
             'hoppings': sum(channel.num_hoppings for channel in smaller),
             'hoppings_before': sum(map(count_hoppings, built)),

@@ -17,7 +17,7 @@ from aiida_scdm.model.operator import Operator, WignerSeitz, rotate_to_gauge
 from aiida_scdm.model.position import position_operator
 from aiida_scdm.model.position_fit import common_connection, plaquette_curvature, with_connection
 from aiida_scdm.model.refinement import TIE_TOLERANCE
-from aiida_scdm.model.symmetrize import ModelSymmetry
+from aiida_scdm.model.symmetrize import AXIAL, POLAR, ModelSymmetry
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.selection.model_symmetry import model_symmetry
 from aiida_scdm.selection.models import exact_gauge
@@ -91,7 +91,24 @@ def sites_of_functions(basis: Basis, channel: int) -> RealArray:
 
 
 def position_of(basis: Basis, channel: int) -> Operator:
-    """Return r(R) of one channel."""
+    """Return r(R) of one channel, with the symmetry that H has."""
+    symmetry = basis.symmetry
+    if symmetry is None:
+        return _own_position(basis, channel)
+    # Only the position less the sites turns as a vector does.
+    sites = symmetry.positions.T[None, :, :, None] * np.eye(len(symmetry.positions))
+    home = np.zeros((1, 3), dtype=int)
+    source = channel
+    if symmetry.swap is not None:
+        source = 0
+    offsets = _own_position(basis, source) + Operator(home, -sites)
+    averaged = symmetry.average(offsets.vectors, offsets.hoppings, POLAR)
+    if symmetry.swap is not None and channel == 1:
+        averaged = symmetry.swap.apply(*averaged, POLAR)
+    return Operator(*averaged) + Operator(home, sites)
+
+
+def _own_position(basis: Basis, channel: int) -> Operator:
     states = basis.states
     neighbours, rotated = _overlaps_of_functions(basis, channel)
     centres = basis.functions.centres[channel]
@@ -151,7 +168,10 @@ def _overlaps_of_functions(basis: Basis, channel: int) -> tuple[Neighbours, Comp
 def _spin_of(basis: Basis) -> Operator | None:
     if not basis.states.packed_spin.size:
         return None
-    return _supercell(basis, 0).interpolate(spin_in_gauge(basis.states, basis.gauge(0)))
+    spin = _supercell(basis, 0).interpolate(spin_in_gauge(basis.states, basis.gauge(0)))
+    if basis.symmetry is None:
+        return spin
+    return Operator(*basis.symmetry.average(spin.vectors, spin.hoppings, AXIAL))
 
 
 def _supercell(basis: Basis, channel: int) -> WignerSeitz:

@@ -83,7 +83,8 @@ def _band_keywords(basis: Basis, channel: int, energies: RealArray) -> dict[str,
     if attempt.num_bands > attempt.num_wann:
         keywords['dis_win_min'] = float(np.floor(energies.min() - _WINDOW_MARGIN))
         keywords['dis_win_max'] = float(np.ceil(energies.max() + _WINDOW_MARGIN))
-        if attempt.frozen_max is not None:
+        # Some orbitals freeze only their own states of a window, which Wannier90 has no keyword for.
+        if attempt.frozen_max is not None and attempt.frozen(energies).sum(axis=1).max() <= attempt.num_wann:
             keywords['dis_froz_max'] = attempt.frozen_max
             if attempt.frozen_min is not None:
                 keywords['dis_froz_min'] = attempt.frozen_min

@@ -95,6 +95,32 @@ def test_pw_on_a_turned_crystal_gives_the_turned_spin_and_curvature(spinors, tmp
         assert relative_error(turned.berry_curvature(KPOINTS, kind), expected) < 0.1
 
 
+def test_named_orbitals_have_a_symmetric_position_and_spin_even_when_cut(spinors):
+    model = scdm.wannierize(spinors.states, orbitals='auto', hopping_range=4.0, tolerance=1000.0, max_tries=1)
+    assert model.summary['symmetry_error'] < 1e-3
+
+    def vectors(kpoint):
+        """Return the spin of the lowest band and the curvature, which both turn as axial vectors."""
+        state = np.linalg.eigh(model.hamiltonian(kpoint)[0])[1][:, 0]
+        return np.array(
+            [(model.spin(kpoint)[0] @ state @ state.conj()).real, *model.berry_curvature(kpoint, 'wannier')]
+        )
+
+    kpoint = KPOINTS[0]
+    expected = vectors(kpoint)
+    assert np.linalg.norm(expected, axis=1).min() > 1e-3
+    assert vectors(-kpoint) == pytest.approx(-expected, abs=1e-5)  # time reversal
+    assert vectors(np.roll(kpoint, 1)) == pytest.approx(np.roll(expected, 1, axis=1), abs=1e-5)  # a third of a turn
+    assert vectors(kpoint[[1, 0, 2]]) == pytest.approx(-expected[:, [1, 0, 2]], abs=1e-5)  # a mirror
+
+    # The average must keep the operators, and not wipe them out.
+    basis = model._result.basis
+    unnamed = replace(basis, attempt=replace(basis.attempt, named_orbitals=None))
+    (own,) = build_operators(unnamed, [model._result.models['tight_binding'][0].plain])
+    assert model.spin(KPOINTS) == pytest.approx(own.spin.at(KPOINTS), abs=0.02)
+    assert model.position(KPOINTS) == pytest.approx(own.fitted_position.at(KPOINTS), abs=0.05)
+
+
 def test_unfolded_spin_is_that_of_the_unfolded_states(spinors):
     states = spinors.states
     assert states.reverses_time[states.choices].any()
