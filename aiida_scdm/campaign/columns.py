@@ -95,6 +95,7 @@ _RUN = [
     _of_record('uuid', 'UUID'),
     Column('remark', 'remark', _remark, 'text'),
     _of_summary('flagged', kind='flag'),
+    Column('warnings', 'warnings', lambda record: ' '.join(record.summary.get('warnings', ())), 'text'),
     _of_summary('spin', kind='text'),
     _of_summary('method', kind='text'),
     _of_summary('num_wann', 'functions'),

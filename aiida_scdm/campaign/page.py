@@ -37,7 +37,8 @@ def page_columns(records: Sequence[Record], named: Sequence[str] = ()) -> list[C
 def campaign_page(name: str, records: Sequence[Record], columns: Sequence[Column] | None = None) -> str:
     """Return the HTML, with the bands and the atoms of the results that have the largest errors."""
     columns = columns or page_columns(records)
-    available = [column for column in COLUMNS.values() if column in columns or _any_has(records, column)]
+    offered = [column for column in COLUMNS.values() if column.name != 'warnings']  # those are among the notes
+    available = list(dict.fromkeys([*(column for column in offered if _any_has(records, column)), *columns]))
     results = sorted((record for record in records if record.summary), key=lambda record: -(record.eta or 0))
     etas = [record.eta for record in results if record.eta is not None]
     counts = Counter(record.state for record in records)

@@ -45,7 +45,6 @@ def _spreadsheet_columns() -> list[Column]:
         'cause': lambda record: record.cause,
         'eta_reference': lambda record: record.summary.get('eta_reference'),
         'mesh': lambda record: 'x'.join(map(str, record.summary.get('mesh', ()))),
-        'warnings': lambda record: ' '.join(record.summary.get('warnings', ())),
         'format_version': lambda record: FORMAT_VERSION,
     }
     known = COLUMNS | {name: Column(name, name, read, 'text') for name, read in readers.items()}

@@ -47,7 +47,7 @@ def measure(step: str, command: list, folder: Path, cost: Cost, environment: dic
         environment = os.environ | ONE_THREAD | (environment or {})
         process = subprocess.Popen(list(map(str, command)), cwd=folder, stdout=output, stderr=output, env=environment)
     steps = {process.pid: step}
-    while children := psutil.Process().children():
+    while children := _children():
         for child in children:
             if child.pid not in steps and (name := _job_name(child)):
                 steps[child.pid] = name
@@ -62,6 +62,12 @@ def measure(step: str, command: list, folder: Path, cost: Cost, environment: dic
     if process.returncode:
         raise RuntimeError(f'{step} failed in {folder}:\n{log.read_text()[-1000:]}')
     return cost
+
+
+def _children() -> list[psutil.Process]:
+    """psutil's own list reads every process of the machine, which would cost as much as some jobs."""
+    pids = [pid for file in Path('/proc/self/task').glob('*/children') for pid in file.read_text().split()]
+    return [psutil.Process(int(pid)) for pid in pids]
 
 
 def _job_name(process: psutil.Process) -> str | None:
