@@ -9,10 +9,9 @@ from aiida import orm
 from tqdm import tqdm
 
 from aiida_scdm.campaign.entries import referenced_nodes
-from aiida_scdm.campaign.groups import Target, runs_in
-from aiida_scdm.campaign.records import Record
+from aiida_scdm.campaign.groups import Target
+from aiida_scdm.campaign.records import Record, summary_ids
 from aiida_scdm.campaign.rows import as_csv_text
-from aiida_scdm.data.additions import append_additions
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.folder import check_writable
 from aiida_scdm.formats.text import atomic_path, write_text
@@ -69,13 +68,12 @@ def export_archive(target: Target, records: Sequence[Record] | None, path: Path)
         raise InputError('Runs are still active. Wait for them, or select the others with --state finished.') from error
 
 
-def _additions(target: Target, records: Sequence[Record] | None) -> list[orm.Dict]:
+def _additions(target: Target, records: Sequence[Record] | None) -> list[orm.Node]:
     """Return the properties that were added later. An archive follows only the links that lead to a run."""
-    rows = append_additions(runs_in(target, project='id'), project='*').all()
-    if records is None:
-        return [addition for _, addition in rows]
-    chosen = {record.pk for record in records}
-    return [addition for pk, addition in rows if pk in chosen]
+    summaries = summary_ids(target)
+    if records is not None:
+        summaries = {record.pk: summaries.get(record.pk, []) for record in records}
+    return [orm.load_node(pk) for pks in summaries.values() for pk in pks[1:]]
 
 
 def _whole(target: Target) -> list[orm.Group | orm.Node]:

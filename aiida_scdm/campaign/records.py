@@ -8,13 +8,14 @@ from typing import Any
 from aiida import orm
 
 from aiida_scdm.campaign.groups import KEY, PREVIOUS, Target, entries_in, runs_in
-from aiida_scdm.data.additions import append_additions
+from aiida_scdm.data.additions import addition_ids
 from aiida_scdm.launch.closing import CAUSE, close_abandoned_runs
 from aiida_scdm.launch.liveness import ACTIVE
 from aiida_scdm.launch.results import FORMULA, NOTES, full_summary
 from aiida_scdm.records.version import FORMAT_VERSION
 
 STATES = ('finished', 'running', 'waiting', 'failed', 'refused', 'replaced')
+_IDS_IN_QUERY = 5000
 
 
 @dataclass
@@ -123,11 +124,21 @@ def _read_runs(target: Target) -> list[Record]:
 
 def _read_summaries(target: Target) -> dict[int, dict[str, Any]]:
     as_text: Any = {'attributes': {'cast': 't'}}  # AiiDA would inspect each number of a dictionary, at thrice the cost
+    newest = {run: ids[-1] for run, ids in summary_ids(target).items()}
+    texts = {}
+    ids = list(newest.values())
+    for start in range(0, len(ids), _IDS_IN_QUERY):
+        chosen = {'id': {'in': ids[start : start + _IDS_IN_QUERY]}}
+        texts.update(orm.QueryBuilder().append(orm.Dict, filters=chosen, project=['id', as_text]).all())
+    return {run: json.loads(texts[summary]) for run, summary in newest.items()}
+
+
+def summary_ids(target: Target) -> dict[int, list[int]]:
+    """Return, for the PK of each run with a result, those of its summary and of the fuller ones, oldest first."""
     query = runs_in(target, project='id')
-    query.append(orm.Dict, with_incoming='run', edge_filters={'label': 'summary'}, project=as_text)
-    additions = append_additions(runs_in(target, project='id'), project=as_text)
-    texts = dict([*query.all(), *additions.all()])  # the newest stands
-    return {pk: json.loads(text) for pk, text in texts.items()}
+    query.append(orm.Dict, with_incoming='run', edge_filters={'label': 'summary'}, project='id')
+    additions = addition_ids()
+    return {run: [summary, *additions.get(summary, [])] for run, summary in query.all()}
 
 
 def _mark_replaced(records: list[Record]) -> None:

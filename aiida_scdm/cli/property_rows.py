@@ -26,7 +26,7 @@ _MOST_DECIMALS = 4
 def property_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Return a title and a text for each property that has a value or a note."""
     values = summary.get('properties') or {}
-    rows = []
+    rows: list[tuple[str, str]] = []
     for key, (title, unit) in _ROWS.items():
         value = values.get(key)
         if key == 'gap' and value == 0:  # the character says so

@@ -3,27 +3,46 @@
 A finished workchain can get no further output. So the job takes its `summary` as an input, and gives a fuller one.
 """
 
+from collections import defaultdict
 from typing import Any
 
 from aiida import orm
 
 PROPERTIES_JOB = 'aiida.calculations:scdm.properties'
+_HAS_SUCCEEDED: dict[str, Any] = {'process_type': PROPERTIES_JOB, 'attributes.exit_status': 0}
+_IS_SUMMARY = {'label': 'summary'}
 
 
-def append_additions(query: orm.QueryBuilder, **options: Any) -> orm.QueryBuilder:
-    """Extend a query for workchains, tagged `run`, to the fuller summaries that jobs made of theirs, oldest first."""
-    is_summary = {'label': 'summary'}
-    query.append(orm.Dict, with_incoming='run', edge_filters=is_summary, tag='summary')
-    has_succeeded = {'process_type': PROPERTIES_JOB, 'attributes.exit_status': 0}
-    query.append(orm.CalcJobNode, with_incoming='summary', edge_filters=is_summary, filters=has_succeeded, tag='job')
-    query.append(orm.Dict, with_incoming='job', edge_filters=is_summary, tag='addition', **options)
-    return query.order_by({'addition': 'ctime'})
+def addition_ids(summary: orm.Dict | None = None) -> dict[int, list[int]]:
+    """Return, for the PK of each summary or of one, the PKs of the fuller ones that jobs made of it, oldest first.
+
+    Each query follows one link. For a longer chain, SQLite picks a plan whose time grows with the square of a campaign.
+    """
+    given = orm.QueryBuilder().append(orm.CalcJobNode, filters=_HAS_SUCCEEDED, tag='job', project='id')
+    filters = {}
+    if summary is not None:
+        filters['id'] = summary.pk
+    given.append(orm.Dict, with_outgoing='job', edge_filters=_IS_SUMMARY, filters=filters, project='id')
+    sources = dict(given.all())
+    if not sources:
+        return {}
+
+    jobs = dict(_HAS_SUCCEEDED)
+    if summary is not None:
+        jobs['id'] = {'in': list(sources)}
+    made = orm.QueryBuilder().append(orm.CalcJobNode, filters=jobs, tag='job', project='id')
+    made.append(orm.Dict, with_incoming='job', edge_filters=_IS_SUMMARY, project=['id', 'ctime'])
+    additions = defaultdict(list)
+    for job, addition, _ in sorted(made.all(), key=lambda row: row[2]):
+        if job in sources:  # another may have ended between the two queries
+            additions[sources[job]].append(addition)
+    return dict(additions)
 
 
-def additions_of(run: orm.ProcessNode) -> list[orm.Dict]:
-    """Return the fuller summaries of one run, oldest first."""
-    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={'id': run.pk}, tag='run')
-    return append_additions(query, project='*').all(flat=True)
+def additions_of(run: orm.ProcessNode) -> list[Any]:
+    """Return the fuller summaries of one finished run, oldest first."""
+    summary = run.outputs.summary
+    return [orm.load_node(pk) for pk in addition_ids(summary).get(summary.pk, [])]
 
 
 def newest_summary(run: orm.ProcessNode) -> orm.Dict:

@@ -47,7 +47,7 @@ def fermi_properties(electrons: Electrons, known: Findings) -> Findings:
     if known.values['character'] == 'semimetal' and known.values['direct_gap'] == 0:
         numbers['fermi_energy'] = _between_edges(numbers['fermi_energy'], known)
     for key, of_sea in _INTEGRALS.items():
-        value = of_sea(electrons, fine)
+        value: Any = of_sea(electrons, fine)
         if value is not None:
             numbers[key] = (value, np.max([np.abs(value - of_sea(electrons, sea)) for sea in coarse], axis=0))
 

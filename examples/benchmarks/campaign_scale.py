@@ -22,6 +22,7 @@ def store_campaign(size, attributes):
     from aiida.orm.entities import EntityTypes
 
     from aiida_scdm.campaign.groups import WORKCHAINS
+    from aiida_scdm.data.additions import PROPERTIES_JOB
     from aiida_scdm.launch.profile import load_profile
 
     load_profile()
@@ -30,13 +31,22 @@ def store_campaign(size, attributes):
     def insert(kind, rows):
         return storage.bulk_insert(kind, rows, allow_defaults=True)
 
+    def link(sources, targets, kind):
+        pairs = zip(sources, targets, strict=True)
+        insert(EntityTypes.LINK, [{'input_id': a, 'output_id': b, 'label': 'summary', 'type': kind} for a, b in pairs])
+
     finished = {'process_state': 'finished', 'exit_status': 0}
     run = {'node_type': orm.WorkChainNode.class_node_type, 'process_type': WORKCHAINS[0], 'attributes': finished}
     runs = insert(EntityTypes.NODE, [run | {'user_id': user, 'label': f'{index}.cif'} for index in range(size)])
     summary = {'node_type': orm.Dict.class_node_type, 'user_id': user, 'attributes': attributes}
     summaries = insert(EntityTypes.NODE, [dict(summary) for _ in runs])
-    pairs = zip(runs, summaries, strict=True)
-    insert(EntityTypes.LINK, [{'input_id': a, 'output_id': b, 'label': 'summary', 'type': 'return'} for a, b in pairs])
+    link(runs, summaries, 'return')
+
+    # Every other result has gained properties later.
+    job = run | {'node_type': orm.CalcJobNode.class_node_type, 'process_type': PROPERTIES_JOB, 'user_id': user}
+    jobs = insert(EntityTypes.NODE, [dict(job) for _ in summaries[::2]])
+    link(summaries[::2], jobs, 'input_calc')
+    link(jobs, insert(EntityTypes.NODE, [dict(summary) for _ in jobs]), 'create')
     group = orm.Group(str(size)).store()
     insert(EntityTypes.GROUP_NODE, [{'dbgroup_id': group.pk, 'dbnode_id': pk} for pk in runs])
 
