@@ -39,6 +39,11 @@ def test_curvature_is_the_berry_phase_of_pw_states(polar, bonds, tmp_path):
     assert reported['difference'] < reported['difference_without_fit'] / 2
 
 
+def test_a_rough_curvature_comes_with_a_warning(spinors):
+    with pytest.warns(UserWarning, match='curvature is off by'):
+        spinors.model.berry_curvature(KPOINTS, 'wannier')
+
+
 def test_the_fit_of_the_position_changes_no_element_between_bands(polar):
     change = polar.model.position(KPOINTS) - polar.model._result.operators[0].position.at(KPOINTS)
     assert np.abs(change - change[..., :1, :1].real * np.eye(8)).max() < 1e-12
