@@ -2,8 +2,10 @@
 
 import math
 import re
+import string
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from aiida_scdm.errors import InputError
 
@@ -50,6 +52,21 @@ class ShellRequest:
         return SHELL_LETTERS.index(self.harmonics[0][0])
 
 
+class Label(NamedTuple):
+    """The parts of a label such as `V2 3dxy`."""
+
+    element: str  # V
+    shell: str  # 3d
+    orbital: str  # 3dxy
+
+
+def split_label(label: str) -> Label:
+    """Return the parts of a function's label. Its spin is left out."""
+    site, orbital, *_ = label.split()
+    num_digits = len(orbital) - len(orbital.lstrip(string.digits))
+    return Label(site.rstrip(string.digits), orbital[: num_digits + 1], orbital)
+
+
 def parse_orbitals(text: str) -> list[ShellRequest]:
     """Return what a text such as `Ni:d O:s,p` or `V2:dxy:z=0,0,1:x=1,1,0` asks for."""
     if len(text) > _LONGEST_TEXT:
@@ -78,11 +95,11 @@ def find_sites(name: str, symbols: Sequence[str], kinds: Sequence[str]) -> list[
     )
 
 
-def check_sites(text: str | None, symbols: Sequence[str], kinds: Sequence[str]) -> None:
+def check_sites(text: str, symbols: Sequence[str], kinds: Sequence[str]) -> None:
     """Refuse atoms that a crystal lacks. Its empty sites are not known before pw.x has run."""
-    if text in (None, AUTOMATIC):
+    if text in (NO_ORBITALS, AUTOMATIC):
         return
-    for request in parse_orbitals(str(text)):
+    for request in parse_orbitals(text):
         for name in request.sites:
             if not re.fullmatch(rf'{EMPTY_SITE}\d*', name.upper()):
                 find_sites(name, symbols, kinds)

@@ -15,7 +15,7 @@ _SIGNED = ('num_excluded', 'mu', 'frozen_min', 'frozen_max', 'frozen_projectabil
 _TYPE_NAMES = {int: 'a whole number', float: 'a finite number', bool: 'true or false', str: 'text'}
 # These act on HT's bands too. All others concern the Wannier functions alone.
 _HT_SETTINGS = ('route', 'kpoints_distance', 'symmetry', 'num_bands', 'num_excluded', 'tolerance', 'validate')
-_REPLACED_BY_ORBITALS = ('num_wann', 'valence_only', 'method', 'opf_lambda', 'window', 'mu', 'sigma')
+_REPLACED_BY_ORBITALS = ('num_wann', 'valence_only', 'conduction_only', 'method', 'opf_lambda', 'window', 'mu', 'sigma')
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,13 @@ class Settings:
     def has_orbitals(self) -> bool:
         """Whether the functions are to be named orbitals."""
         return self.orbitals != NO_ORBITALS
+
+    @property
+    def keeps_atomic_orbitals(self) -> bool:
+        """Whether the functions are the projections of all atomic orbitals, with states frozen by projectability."""
+        is_recipe = self.method == 'atomic' and self.localizer == 'none' and self.frozen_projectability is not None
+        choices = ('num_wann', 'valence_only', 'window', 'mu', 'sigma', 'frozen_min')
+        return is_recipe and not any(map(self.is_given, choices))
 
     @property
     def chosen_method(self) -> str:
@@ -162,6 +169,8 @@ class Settings:
             raise InputError('A Gaussian window cannot be fitted. Give `mu`, `sigma` and `num_wann` with it.')
         if self.valence_only and self.window not in (None, 'isolated'):
             raise InputError('The valence bands are an isolated set. Leave out `window` or `valence_only`.')
+        if self.conduction_only and not self.has_orbitals:
+            self._check_conduction()
         if self.is_isolated and (self.mu, self.sigma) != (None, None):
             raise InputError('An isolated set of bands has no μ or σ. Leave out `mu` and `sigma`.')
         if self.frozen_projectability is not None and self.localizer == 'wannier90':
@@ -179,6 +188,17 @@ class Settings:
                 '`method` or `localizer`, for `orbitals`, `conduction_only`, `frozen_projectability` and '
                 '`plot_functions`.'
             )
+
+    def _check_conduction(self) -> None:
+        conflicts = {
+            '`valence_only`': self.valence_only,
+            f'the `window` {self.window}': self.window in ('isolated', 'gaussian'),
+            '`frozen_min`': self.frozen_min is not None,
+            f'the `localizer` {self.localizer}': self.localizer in ('none', 'wannier90'),
+        }
+        for name, is_given in conflicts.items():
+            if is_given:
+                raise InputError(f'`conduction_only` cannot split a whole model with {name}. Leave out one.')
 
 
 _ANNOTATIONS = typing.get_type_hints(Settings)

@@ -1,5 +1,6 @@
 """From a first gauge to a localized one. The table of these localizers is `methods.LOCALIZERS`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 from aiida_scdm.arrays import BoolArray, ComplexArray, Mesh
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.errors import InputError
-from aiida_scdm.gauge.atomic import freeze_by_projectability
+from aiida_scdm.gauge.atomic import freeze_by_projectability, projectability
 from aiida_scdm.gauge.keep_orbitals import nearest_to_orbitals
 from aiida_scdm.gauge.like_wannier90 import follow_wannier90, minimize_below_wannier90
+from aiida_scdm.gauge.nearest_atoms import nearest_atoms
 from aiida_scdm.gauge.record import GaugeRecord
-from aiida_scdm.gauge.spread import near_atoms
+from aiida_scdm.gauge.split import conduction_start
+from aiida_scdm.gauge.spread import near_atoms, rotate_overlaps
 from aiida_scdm.gauge.two_step import minimize_in_two_steps
 from aiida_scdm.gauge.variational import Localization, Progress, minimize_spread
 from aiida_scdm.gauge.wannier90_iterations import Schedule
@@ -20,7 +23,7 @@ from aiida_scdm.kspace.neighbours import Neighbours
 from aiida_scdm.methods import LOCALIZERS
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.selection.orbital_choice import resolve_orbitals
-from aiida_scdm.selection.orbital_windows import heaviest, orbital_weights, orbital_windows, weighted_projections
+from aiida_scdm.selection.orbital_windows import heaviest, orbital_windows, weighted_projections
 from aiida_scdm.selection.prescribed import Prescribed
 from aiida_scdm.settings import Settings
 
@@ -69,7 +72,7 @@ def localize(
             start=gauge,
             neighbours=states.neighbours,
             mesh=states.mesh,
-            frozen=_frozen_states(states, channel, attempt, settings),
+            frozen=_frozen_states(states, channel, attempt.whole, settings),
             tolerance=settings.convergence or DEFAULT_CONVERGENCE * attempt.num_wann,
             max_steps=settings.max_steps,
             names_orbitals=start.names_orbitals,
@@ -80,10 +83,13 @@ def localize(
             problem = _as_prescribed(problem, attempt, settings)
         if attempt.named_orbitals:
             problem = _of_orbitals(problem, states, channel, attempt, settings)
-        results.append(localizer(problem))
+        if attempt.whole is attempt:
+            results.append(localizer(problem))
+        else:
+            results.append(_conduction_functions(problem, localizer, states, channel, attempt))
         del problem  # the overlaps of one channel at a time
     spreads = [near_atoms(result.spread, states.positions, states.cell, states.mesh) for result in results]
-    return replace(
+    functions = replace(
         start,
         gauge=np.array([result.gauge for result in results]),
         centres=np.array([spread.centres for spread in spreads]),
@@ -93,6 +99,9 @@ def localize(
         converged=all(result.converged for result in results),
         spread_past_saddle=_spread_past_saddles(results),
     )
+    if isinstance(attempt, Prescribed) or (start.names_orbitals and attempt.whole is attempt):
+        return functions
+    return _sorted_by_atom(replace(functions, names_orbitals=False), states)
 
 
 def variational(problem: LocalizationProblem) -> Localization:
@@ -153,7 +162,7 @@ def _of_orbitals(
     frozen, outer = orbital_windows(states.energies[channel], projections, attempt, channel)
     if settings.frozen_projectability and not attempt.parts:
         # The states of the frozen window rank above all others.
-        weights = np.where(frozen, 2, orbital_weights(projections[:, : attempt.num_bands], outer))
+        weights = np.where(frozen, 2, projectability(projections).clip(max=1) * outer)
         frozen = heaviest(weights, attempt.num_wann, settings.frozen_projectability)
     tolerance = settings.convergence or SUBSPACE_CONVERGENCE * attempt.num_wann
     problem = replace(problem, frozen=frozen, outer=outer, tolerance=tolerance)
@@ -161,6 +170,41 @@ def _of_orbitals(
         return replace(problem, max_steps=0)
     weighted = weighted_projections(states.energies[channel], projections, outer, attempt, channel)
     return replace(problem, projections=weighted)
+
+
+def _conduction_functions(
+    problem: LocalizationProblem,
+    localizer: Callable[[LocalizationProblem], Localization],
+    states: BlochStates,
+    channel: int,
+    attempt: Attempt,
+) -> Localization:
+    """Localize the whole model, and then its conduction bands among themselves."""
+    start = problem.start
+    steps = 0
+    if start.shape[2] > attempt.num_wann:  # else this goes on from an earlier result
+        whole = localizer(problem)
+        steps = whole.iterations
+        energies = states.energies[channel, :, : attempt.num_bands]
+        columns = states.on_mesh(states.columns[channel, :, : attempt.num_bands])
+        start = conduction_start(whole.gauge, energies, columns, states.num_valence)
+    overlaps = rotate_overlaps(problem.overlaps, start, problem.neighbours)
+    unmixed = np.tile(np.eye(attempt.num_wann, dtype=complex), (len(start), 1, 1))
+    nothing_frozen = np.zeros(unmixed.shape[:2], dtype=bool)
+    among_them = replace(problem, overlaps=overlaps, start=unmixed, frozen=nothing_frozen, names_orbitals=False)
+    result = variational(among_them)
+    return replace(result, gauge=start @ result.gauge, iterations=steps + result.iterations)
+
+
+def _sorted_by_atom(functions: GaugeRecord, states: BlochStates) -> GaugeRecord:
+    atoms = [nearest_atoms(centres, states.positions, states.cell)[0] for centres in functions.centres]
+    order = np.argsort(atoms, axis=1, kind='stable')
+    return replace(
+        functions,
+        gauge=np.take_along_axis(functions.gauge, order[:, None, None], axis=3),
+        centres=np.take_along_axis(functions.centres, order[:, :, None], axis=1),
+        spreads=np.take_along_axis(functions.spreads, order, axis=1),
+    )
 
 
 def _spread_past_saddles(results: list[Localization]) -> float | None:

@@ -44,7 +44,7 @@ class StartingGauge:
 def start_gauge(states: BlochStates, attempt: Attempt, settings: Settings) -> StartingGauge:
     """Run the start that the settings name, for each channel."""
     start = STARTS[settings.chosen_method]
-    guesses = [start.load()(states, channel, attempt, settings) for channel in range(states.num_channels)]
+    guesses = [start.load()(states, channel, attempt.whole, settings) for channel in range(states.num_channels)]
     record = GaugeRecord(np.array([guess.gauge for guess in guesses]), names_orbitals=start.names_orbitals)
     arrays: dict[str, Any] = {}
     for channel, guess in enumerate(guesses):
@@ -66,6 +66,8 @@ def scdm(states: BlochStates, channel: int, attempt: Attempt, settings: Settings
 
 def atomic(states: BlochStates, channel: int, attempt: Attempt, settings: Settings) -> Guess:
     """Project on the atomic orbitals. For fewer functions, take those that the model's states hold best."""
+    if attempt.named_orbitals:
+        return named_orbitals(states, channel, attempt, settings)
     energies = states.energies[channel, :, : attempt.num_bands]
     if attempt.frozen_min is not None and attempt.frozen_max is not None:
         weights = attempt.frozen(energies).astype(float)

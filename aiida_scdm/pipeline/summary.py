@@ -14,18 +14,16 @@ from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.bloch.window import Window
 from aiida_scdm.citations import FIT_PAPER, QUANTUM_ESPRESSO_PAPER, TRANSFORM_PAPER, method_citations
 from aiida_scdm.crystal.symmetry import format_operation
-from aiida_scdm.gauge.composition import describe_function, dominant_orbital, orbital_shares
 from aiida_scdm.gauge.real_space import Sites
 from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.ht.checks import ht_error, low_top_warning
 from aiida_scdm.ht.referee import NUM_PROBES, trust_ht
-from aiida_scdm.methods import STARTS
 from aiida_scdm.model.curvature import Filling
 from aiida_scdm.model.distance import REACH, agreement_limit, band_distance
+from aiida_scdm.pipeline.function_summary import describe_functions
 from aiida_scdm.pipeline.interpolation import ERROR_KEYS, MODEL_FIGURES, trust_threshold
 from aiida_scdm.pipeline.operators import Basis
 from aiida_scdm.pipeline.orbital_summary import describe_orbitals, describe_part
-from aiida_scdm.pipeline.starts import atomic_orbitals
 from aiida_scdm.records.version import FORMAT_VERSION
 from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance, trusted_range
 from aiida_scdm.selection.attempts import Attempt
@@ -175,11 +173,8 @@ def _describe_model(kept: KeptModel, sites: Sites, states: BlochStates, settings
         'iterations': functions.iterations,
         'converged': functions.converged,
     }
-    if not attempt.is_isolated and not attempt.parts:
+    if not attempt.is_isolated and not attempt.whole.parts:
         description |= _describe_windows(attempt.windows)
-    if STARTS[settings.chosen_method].uses_orbitals:
-        channels = range(states.num_channels)
-        description['composition'] = by_channel([_composition(kept, states, channel, settings) for channel in channels])
     if kept.lagrangian_spread is not None:
         description['lagrangian_spread'] = kept.lagrangian_spread
     return description
@@ -192,7 +187,10 @@ def _add_functions(summary: dict[str, Any], basis: Basis) -> None:
     if basis.attempt.named_orbitals:
         entries, warnings = describe_orbitals(basis)
         summary |= entries
-        summary['warnings'] += warnings
+    else:
+        entries, warnings = describe_functions(basis)
+        summary |= {name: by_channel(values) for name, values in entries.items()}
+    summary['warnings'] += warnings
 
 
 def _describe_windows(windows: Any) -> dict[str, Any]:
@@ -200,19 +198,6 @@ def _describe_windows(windows: Any) -> dict[str, Any]:
         'mu': by_channel([window.mu for window in windows]),
         'sigma': by_channel([window.sigma for window in windows]),
     }
-
-
-def _composition(kept: KeptModel, states: BlochStates, channel: int, settings: Settings) -> list[str]:
-    """Name the orbitals of the final functions. Frozen states and the minimizer can take them far from the start."""
-    orbitals = atomic_orbitals(states, channel)
-    projections = orbitals.projections[:, : kept.attempt.num_bands]
-    names = []
-    for shares in orbital_shares(projections, kept.functions.gauge[channel], states.mesh):
-        name = None
-        if STARTS[settings.method].names_orbitals:
-            name = dominant_orbital(shares, orbitals.labels)
-        names.append(name or describe_function(shares, orbitals.labels, states.mesh))
-    return names
 
 
 def _add_ht(summary: dict[str, Any], states: BlochStates, tolerance: float) -> RealArray:

@@ -13,6 +13,7 @@ from aiida_scdm.formats.folder import SUMMARY, result_folder
 from aiida_scdm.formats.volumetric import format_xsf_structure
 from aiida_scdm.pipeline.channels import without_single_channel
 from aiida_scdm.pipeline.model_file import MODEL_FILE, pack_result
+from aiida_scdm.pipeline.orbital_files import write_orbital_files
 from aiida_scdm.pipeline.property_files import write_property_files
 from aiida_scdm.pipeline.result import Projectability, Result, StoredBands
 from aiida_scdm.pipeline.tight_binding_files import write_small_files, write_tb_files
@@ -43,6 +44,7 @@ def write_folder(result: Result, folder: Path, large: tuple[str, ...] = ()) -> N
             write_wannier90_files(staging, result)
         if result.projectability:
             _draw_projectability(staging / 'projectability.png', result.projectability, result.summary)
+        write_orbital_files(staging, result)
         write_property_files(staging, result)
         for name, content in result.attachments.items():
             (staging / name).write_bytes(content)

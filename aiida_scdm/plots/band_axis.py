@@ -56,6 +56,13 @@ def energy_range(bands: RealArray, trusted_up_to: float) -> tuple[float, float]:
     return float(bottom), float(np.clip(top, *_TOP_LIMITS))
 
 
+def fitted_range(bands: RealArray, frozen_max: float) -> tuple[float, float]:
+    """Return the energies to show of a model's own bands: from their bottom to a little beyond the frozen window."""
+    top = min(bands.max(), frozen_max + _BEYOND_TRUST)
+    bottom = bands[bands > min(_DEEPEST, top - _MARGIN)].min(initial=top)
+    return float(bottom - _MARGIN), float(top + _MARGIN)
+
+
 def _printed_name(label: str) -> str:
     """Turn a label such as `SIGMA_0` into Σ₀."""
     letter, _, index = label.partition('_')

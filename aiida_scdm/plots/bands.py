@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, NullLocator
 
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.model.distance import REACH
-from aiida_scdm.plots.band_axis import BandAxis, energy_range
+from aiida_scdm.plots.band_axis import BandAxis, energy_range, fitted_range
 from aiida_scdm.plots.energy_zero import energy_zero
 from aiida_scdm.plots.frame import SPINS, finish, new_figure
 from aiida_scdm.selection.accuracy import counterpart
@@ -43,6 +43,8 @@ def draw_bands(path: Path, axis: BandAxis, bands: Mapping[str, RealArray], summa
 
     lowest_limit = min(_limits(summary, 'trusted_up_to'), default=np.inf)
     shown = energy_range(bands[kinds[0]] - zero.energy, lowest_limit)
+    if summary.get('judged_range'):  # the model holds only a part of the spectrum
+        shown = fitted_range(bands[kinds[-1]] - zero.energy, summary['frozen_max'] - zero.energy)
     if zero.name is None:  # nothing says which energies matter, so all are shown
         shown = (bands[kinds[0]].min() - 1, bands[kinds[0]].max() + 1)
     for channel, panel in enumerate(panels[0]):

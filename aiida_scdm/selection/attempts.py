@@ -76,6 +76,14 @@ class Attempt:
         return replace(self, parts=self.parts[channel : channel + 1])
 
     @property
+    def whole(self) -> 'Attempt':
+        """The model from which the conduction bands are split. Any other model is its own."""
+        if self.named_orbitals or not self.parts:
+            return self
+        num_wann = self.num_wann + (self.parts[0].first_band or 0)
+        return replace(self, num_wann=num_wann, frozen_min=None, parts=(), judged=None)
+
+    @property
     def is_isolated(self) -> bool:
         """Whether the model holds all its bands whole."""
         return self.windows[0].shape == 'isolated'
@@ -135,6 +143,8 @@ def count_functions(energies: RealArray, spectrum: Spectrum, num_orbitals: int, 
     """Return the size of the first model, or raise if the bands cannot give it. `num_orbitals` is less the semicore."""
     if settings.valence_only:
         return _count_valence_functions(spectrum, settings)
+    if settings.conduction_only:
+        settings = _of_whole_model(spectrum, settings)
     num_bands = energies.shape[2]
     if settings.num_wann is not None:
         num_wann = settings.num_wann
@@ -151,6 +161,18 @@ def count_functions(energies: RealArray, spectrum: Spectrum, num_orbitals: int, 
             'Lower `frozen_max` or raise `num_wann`.'
         )
     return num_wann
+
+
+def _of_whole_model(spectrum: Spectrum, settings: Settings) -> Settings:
+    """Return the settings of the model that has the valence bands too."""
+    if not spectrum.num_valence:
+        raise InputError(
+            'No gap sets the conduction bands apart from some valence bands: the crystal has none, its spin channels '
+            'differ in their number, or all are excluded. Leave out `conduction_only`.'
+        )
+    if settings.num_wann is None:
+        return settings
+    return replace(settings, num_wann=settings.num_wann + spectrum.num_valence, num_bands=None)
 
 
 def _count_valence_functions(spectrum: Spectrum, settings: Settings) -> int:

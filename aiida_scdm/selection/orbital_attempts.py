@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from aiida_scdm.bloch.group import find_group
-from aiida_scdm.bloch.orbital_set import OrbitalSet
+from aiida_scdm.bloch.orbital_set import OrbitalSet, is_added
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.bloch.window import Window
 from aiida_scdm.errors import InputError, TooFewBandsError
 from aiida_scdm.model.distance import REACH
 from aiida_scdm.orbital_names import AUTOMATIC
 from aiida_scdm.selection.attempts import Attempt, top_of_frozen_window
-from aiida_scdm.selection.orbital_choice import name_shells, resolve_orbitals
+from aiida_scdm.selection.orbital_choice import is_semicore, name_shells, resolve_orbitals
 from aiida_scdm.selection.part_search import partial_attempts
 from aiida_scdm.selection.shell_search import Sample, ShellSearch
 from aiida_scdm.settings import Settings
@@ -46,6 +46,15 @@ def orbital_attempts(states: BlochStates, settings: Settings) -> list[Attempt]:
     else:
         attempts = _named(states, str(settings.orbitals), settings)
     return list(dict.fromkeys(attempts))
+
+
+def attempts_of_pseudo_orbitals(states: BlochStates, settings: Settings) -> list[Attempt]:
+    """Return the models of all the pseudopotentials' orbitals but the semicore ones, with no shell added."""
+    shells = np.flatnonzero(~np.array(is_added(states)) & ~np.array(is_semicore(states))).tolist()
+    if not shells:
+        raise InputError('The pseudopotentials have no orbitals above the excluded bands. Use `orbitals` auto.')
+    sample = Sample.of(OrbitalSet.of_shells(states, shells), find_group(states))
+    return list(dict.fromkeys(_whole_attempts(states, name_shells(shells, states), sample, settings)))
 
 
 def _automatic(states: BlochStates, settings: Settings) -> list[Attempt]:

@@ -1,0 +1,84 @@
+"""The bands of a model of orbitals, coloured by their weight in each."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_rgb
+
+from aiida_scdm.arrays import ComplexArray, RealArray
+from aiida_scdm.orbital_names import split_label
+from aiida_scdm.plots.band_axis import BandAxis, fitted_range
+from aiida_scdm.plots.bands import mark_path, plot_lines
+from aiida_scdm.plots.energy_zero import energy_zero
+from aiida_scdm.plots.frame import SPINS, finish, new_figure
+
+_COLOURS = ('#d55e00', '#0072b2', '#009e73', '#cc79a7', '#e69f00', '#56b4e9', '#7b3294', '#000000')
+_WIDTHS = {1: 7.5, 2: 12}  # inches, by the number of channels
+_HEIGHT = 6
+_LARGEST_DOT = 34  # points², of a state that lies wholly in one group of orbitals
+_LEAST_WEIGHT = 0.02
+_REFERENCES = {'dft': 'pw.x', 'ht': 'HT'}
+
+
+def draw_orbital_bands(
+    path: Path, axis: BandAxis, hamiltonians: ComplexArray, bands: Mapping[str, RealArray], summary: Mapping[str, Any]
+) -> None:
+    """Draw the eigenvalues of H(k), with the axes (channel, k-point, function, function), over the crystal's bands.
+
+    Each state has a dot for each group of orbitals, whose area is its weight there.
+    """
+    zero = energy_zero(summary)
+    energies, states = np.linalg.eigh(hamiltonians)
+    energies = energies - zero.energy
+    names, members = orbital_groups(summary['labels'])
+    weights = (np.abs(states) ** 2).mT @ members
+    colours = _colours(len(names))
+    reference = next((kind for kind in _REFERENCES if kind in bands), None)
+
+    figure = new_figure(_WIDTHS[len(energies)], _HEIGHT)
+    panels = figure.subplots(1, len(energies), sharey=True, squeeze=False)
+    for channel, panel in enumerate(panels[0]):
+        if reference:
+            style = {'color': '#b8b8b8', 'lw': 1.0, 'label': _REFERENCES[reference], 'zorder': 1}
+            plot_lines(panel, axis, bands[reference][channel] - zero.energy, **style)
+        _draw_dots(panel, axis, energies[channel], weights[channel], colours)
+        panel.axhline(0, color='black', lw=0.5, ls=':')
+        if len(energies) == 2:
+            panel.set_title(SPINS[channel])
+    first = panels[0, 0]
+    for name, colour in zip(names, colours, strict=True):
+        first.plot([], [], 'o', color=colour, label=name)
+    first.set(ylim=fitted_range(energies, summary['frozen_max'] - zero.energy), ylabel=zero.label)
+    mark_path(panels, axis)
+    finish(figure, first, f'{summary["formula"]}, {summary["num_wann"]} orbitals', path)
+
+
+def orbital_groups(labels: list[str]) -> tuple[list[str], RealArray]:
+    """Return the names of the groups, and which function is in which as (function, group).
+
+    A group is one shell of one element. Where there is only one shell, it is one of its orbitals.
+    """
+    parts = [split_label(label) for label in labels]
+    groups = [f'{part.element} {part.shell}' for part in parts]
+    if len(set(groups)) == 1:
+        groups = [f'{part.element} {part.orbital}' for part in parts]
+    names = list(dict.fromkeys(groups))
+    return names, np.array([[group == name for name in names] for group in groups], dtype=float)
+
+
+def _colours(count: int) -> RealArray:
+    if count <= len(_COLOURS):
+        return np.array([to_rgb(colour) for colour in _COLOURS[:count]])
+    return colormaps['turbo'](np.linspace(0, 1, count))[:, :3]
+
+
+def _draw_dots(panel: Any, axis: BandAxis, energies: RealArray, weights: RealArray, colours: RealArray) -> None:
+    """The large dots come first, so that the small ones lie on top."""
+    points, bands, groups = np.nonzero(weights > _LEAST_WEIGHT)
+    areas = _LARGEST_DOT * weights[points, bands, groups]
+    order = np.argsort(-areas, kind='stable')
+    heights = energies[points, bands]
+    panel.scatter(axis.positions[points][order], heights[order], areas[order], colours[groups][order], lw=0, zorder=2)
