@@ -25,8 +25,8 @@ class Source(Protocol):
     def history(self) -> dict[str, Any]:
         """Return what a summary says of the files: `warnings` and, where known, `pseudos` and `cutoffs`."""
 
-    def draw_functions(self, states: 'BlochStates', gauge: Any, centres: Any, spreads: Any) -> 'Drawings':
-        """Return the functions in real space. The arrays are those of a `GaugeRecord`."""
+    def draw_functions(self, states: 'BlochStates', functions: Any) -> 'Drawings':
+        """Return the functions in real space. They are a `GaugeRecord`."""
 
 
 class Drawings(NamedTuple):

@@ -20,6 +20,7 @@ from aiida_scdm.formats.upf import parse_upf
 from aiida_scdm.kspace.mesh import mesh_kpoints
 from aiida_scdm.kspace.mesh_choice import choose_mesh
 from aiida_scdm.kspace.path import band_path
+from aiida_scdm.orbital_names import check_sites
 from aiida_scdm.pipeline.planning import check_bands, plan_bands
 from aiida_scdm.settings import Settings
 
@@ -40,10 +41,12 @@ def plan(
 ) -> Any:
     """Choose the path, the number of bands, the mesh unless it is given, and perhaps another setting of the crystal."""
     settings = Settings(**parameters.get_dict())
+    kinds = structure.get_site_kindnames()
+    check_sites(settings.orbitals, [structure.get_kind(kind).symbol for kind in kinds], kinds)
     system = scf_parameters.get('SYSTEM', {})
     num_spinor = _count_spinor(system.get('noncolin') or system.get('nspin') == 4)
     files = {kind: read_pseudo(node) for kind, node in pseudos.items()}
-    atoms = [files[kind] for kind in structure.get_site_kindnames()]
+    atoms = [files[kind] for kind in kinds]
     charge = system.get('tot_charge', 0)
     counts = plan_bands(atoms, structure.get_cell_volume(), charge, system['ecutwfc'], num_spinor, settings)
     outputs = {'path': _path(structure), 'counts': orm.Dict(counts)}

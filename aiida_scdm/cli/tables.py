@@ -6,6 +6,7 @@ from typing import Any
 
 from aiida_scdm.cli.property_rows import property_rows
 from aiida_scdm.formats.text import printable
+from aiida_scdm.methods import ORBITAL_START
 
 _REFERENCES = {'dft': 'against pw.x', 'ht': 'estimated with HT'}
 
@@ -49,8 +50,10 @@ def _cell(value: Any) -> str:
 
 
 def _function_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    if summary.get('method') == ORBITAL_START:
+        return [('Orbitals', summary['orbitals'])]
     composition = summary.get('composition')
-    if not composition:
+    if not composition or summary.get('method') == 'scdm':  # hybrids of many orbitals would fill the screen
         return []
     channels = {'': composition}
     if summary['spin'] == 'collinear':

@@ -22,6 +22,7 @@ class GaugeRecord(Record):
     names_orbitals: bool = False  # each function began as one orbital
     # N(k,b) of the standard route, whose states hold no M: (channel, mesh point, neighbour, function, function)
     overlaps: ComplexArray = field(default_factory=absent)
+    labels: Any = field(default_factory=absent)  # (function,), if they are named orbitals and stay so
     # The total spread of mixtures of those orbitals, if they were kept on a saddle point
     spread_past_saddle: float | None = field(default=None, metadata=NOT_STORED)
 

@@ -96,11 +96,10 @@ class SaveFolder:
             history['fixed_moment'] = True
         return history
 
-    def draw_functions(self, states: BlochStates, gauge: Any, centres: Any, spreads: Any) -> Drawings:
+    def draw_functions(self, states: BlochStates, functions: GaugeRecord) -> Drawings:
         """Return the files that show the functions in real space."""
         from aiida_scdm.pipeline.real_space import write_real_space
 
-        functions = GaugeRecord(gauge, centres, spreads)
         with tempfile.TemporaryDirectory() as folder:
             warnings = write_real_space(Path(folder), self.save, self.mesh, states.num_excluded, functions)
             return Drawings({file.name: file.read_bytes() for file in Path(folder).iterdir()}, warnings)

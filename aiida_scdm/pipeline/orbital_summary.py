@@ -6,6 +6,7 @@ import numpy as np
 
 from aiida_scdm.bloch.group import find_group
 from aiida_scdm.bloch.orbital_set import site_positions
+from aiida_scdm.pipeline.channels import without_single_channel
 from aiida_scdm.pipeline.operators import Basis
 from aiida_scdm.selection.model_symmetry import kept_operations
 from aiida_scdm.selection.orbital_choice import orbital_axes, resolve_orbitals
@@ -25,6 +26,7 @@ def describe_orbitals(basis: Basis) -> tuple[dict[str, Any], list[str]]:
     entries = {
         'orbitals': text,
         'labels': orbitals.labels,
+        'composition': without_single_channel([orbitals.labels] * states.num_channels).tolist(),
         'orbital_axes': orbital_axes(text, states),
         'orbital_positions': orbitals.positions.tolist(),
         'empty_sites': site_positions(states)[np.unique(orbitals.sites[orbitals.sites >= num_atoms])].tolist(),

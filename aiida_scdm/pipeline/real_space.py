@@ -9,6 +9,7 @@ from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
 from aiida_scdm.bloch.unfolding import Unfolding
 from aiida_scdm.formats.pw_save import PwSave
 from aiida_scdm.formats.volumetric import write_functions
+from aiida_scdm.gauge.nearest_atoms import nearest_atoms
 from aiida_scdm.gauge.real_space import Sites, functions_on_grids
 from aiida_scdm.gauge.record import GaugeRecord
 from aiida_scdm.pipeline.channels import file_suffixes
@@ -34,8 +35,18 @@ def write_real_space(folder: Path, save: PwSave, mesh: Mesh, num_excluded: int, 
         states = _wannier_states(save, unfolding, channel, num_excluded, functions.gauge[channel])
         on_grids = functions_on_grids(states, functions.centres[channel], crystal.cell, supercell)
         picture = folder / f'functions{suffix}.png'
-        warnings += write_functions(folder / f'function{suffix}', picture, dict(enumerate(on_grids)), sites)
+        captions = _captions(functions, channel, sites)
+        warnings += write_functions(folder / f'function{suffix}', picture, dict(enumerate(on_grids)), sites, captions)
     return warnings
+
+
+def _captions(functions: GaugeRecord, channel: int, sites: Sites) -> dict[int, str]:
+    """Return each function's label, or else its nearest atom, with its spread."""
+    names = list(functions.labels)
+    if not names:
+        atoms, _ = nearest_atoms(functions.centres[channel], sites.positions, sites.cell)
+        names = [f'near {sites.symbols[atom]}{atom + 1}' for atom in atoms]
+    return {number: f'{name}, {functions.spreads[channel, number]:.2f} Å²' for number, name in enumerate(names)}
 
 
 def _wannier_states(

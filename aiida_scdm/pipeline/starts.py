@@ -46,6 +46,8 @@ def start_gauge(states: BlochStates, attempt: Attempt, settings: Settings) -> St
     start = STARTS[settings.chosen_method]
     guesses = [start.load()(states, channel, attempt.whole, settings) for channel in range(states.num_channels)]
     record = GaugeRecord(np.array([guess.gauge for guess in guesses]), names_orbitals=start.names_orbitals)
+    if attempt.named_orbitals:
+        record = replace(record, labels=np.array(resolve_orbitals(attempt.named_orbitals, states).labels))
     arrays: dict[str, Any] = {}
     for channel, guess in enumerate(guesses):
         arrays |= {f'{name}_{channel}': array for name, array in guess.arrays.items()}

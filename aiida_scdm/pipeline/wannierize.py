@@ -75,8 +75,7 @@ def build_model(states: BlochStates, settings: Settings, progress: Progress | No
 
         drawings = Drawings({}, [])
         if settings.plot_functions and states.source:
-            functions = kept.model.functions
-            drawings = states.source.draw_functions(states, functions.gauge, functions.centres, functions.spreads)
+            drawings = states.source.draw_functions(states, kept.model.functions)
         history['warnings'] += drawings.warnings
 
         sites = Sites(states.cell, [str(symbol) for symbol in states.symbols], states.positions)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aiida_scdm.bloch.group import find_group
+from aiida_scdm.bloch.group import find_group, irreducible_points
 from aiida_scdm.bloch.orbital_set import OrbitalSet, is_added
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.bloch.window import Window
@@ -53,7 +53,7 @@ def attempts_of_pseudo_orbitals(states: BlochStates, settings: Settings) -> list
     shells = np.flatnonzero(~np.array(is_added(states)) & ~np.array(is_semicore(states))).tolist()
     if not shells:
         raise InputError('The pseudopotentials have no orbitals above the excluded bands. Use `orbitals` auto.')
-    sample = Sample.of(OrbitalSet.of_shells(states, shells), find_group(states))
+    sample = Sample.of(OrbitalSet.of_shells(states, shells), irreducible_points(states, find_group(states)))
     return list(dict.fromkeys(_whole_attempts(states, name_shells(shells, states), sample, settings)))
 
 
@@ -75,7 +75,7 @@ def _automatic(states: BlochStates, settings: Settings) -> list[Attempt]:
 
 def _named(states: BlochStates, text: str, settings: Settings) -> list[Attempt]:
     orbitals = resolve_orbitals(text, states)
-    sample = Sample.of(orbitals, find_group(states))
+    sample = Sample.of(orbitals, irreducible_points(states, find_group(states)))
     _check_weights(orbitals, sample)
     holds_all = sample.reach(states.level + REACH, states.level + REACH) is not None
     if holds_all and settings.frozen_min is None:
@@ -103,7 +103,7 @@ def _whole_attempts(states: BlochStates, text: str, sample: Sample, settings: Se
     """Return the tries of some orbitals that hold the bands from the first one up."""
     _require_bands(states, sample.num_wann)
     level = states.level
-    first_left_out = float(sample.energies[:, sample.num_wann :].min(initial=np.inf)) - level
+    first_left_out = float(states.computed_energies[..., sample.num_wann :].min(initial=np.inf)) - level
     held = sample.reach(level + _TRIES[0].frozen_reach, level + _LEAST_FROZEN_REACH)
     held_reach = _LEAST_FROZEN_REACH
     if held is not None:

@@ -4,33 +4,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aiida_scdm.arrays import ComplexArray, RealArray
+from aiida_scdm.arrays import ComplexArray, IntArray, RealArray, dagger
 from aiida_scdm.bloch.group import Group, irreducible_points
 from aiida_scdm.bloch.orbital_set import OrbitalSet, is_added, shell_columns, site_images
 from aiida_scdm.bloch.states import BlochStates
+from aiida_scdm.model.distance import REACH
 from aiida_scdm.selection.orbital_choice import is_semicore
 from aiida_scdm.selection.orbital_windows import below_top_level
 
 # The orbitals hold the frozen states if the frozen rows of polar(A) have no smaller singular value.
 _HELD = 0.55
 # The bands hold the orbitals if A has no smaller singular value. Where it vanishes, the gauge has a vortex.
-LEAST_SINGULAR_VALUE = 0.05
+_LEAST_SINGULAR_VALUE = 0.05
 _ENERGY_STEP = 0.25  # eV, in which the frozen window is narrowed
 _LEAST_GAIN = 0.05  # the share of the deficit that a shell must remove to be worth adding
+_NULL = 1e-4  # a singular value below which a combination of the orbitals counts as outside the bands
+_SEARCHED_POINTS = 20  # of each kind: those of high symmetry, those with the most low states, and others
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Projections at the irreducible k-points of all channels, which is all that a choice needs."""
+    """Projections at some k-points of all channels. A choice needs no more than the irreducible ones."""
 
     energies: RealArray  # (point, band)
     projections: ComplexArray  # (point, band, function), zero outside the outer window
 
     @classmethod
-    def of(cls, orbitals: OrbitalSet, group: Group) -> 'Sample':
-        """Return the sample of some orbitals."""
+    def of(cls, orbitals: OrbitalSet, points: IntArray) -> 'Sample':
+        """Return the sample of some orbitals at some mesh points."""
         states = orbitals.states
-        points = irreducible_points(states, group)
         energies = np.concatenate(states.energies[:, points])
         projections = np.concatenate([orbitals.projections(channel)[points] for channel in range(states.num_channels)])
         return cls(energies, projections * below_top_level(energies)[:, :, None])
@@ -42,11 +44,9 @@ class Sample:
 
     def gauge(self) -> tuple[ComplexArray, float]:
         """Return polar(A), and the least singular value of A."""
-        _, num_bands, num_wann = self.projections.shape
-        left, singular, right = np.linalg.svd(self.projections, full_matrices=False)
-        if num_wann > num_bands:
-            return left @ right, 0.0
-        return left @ right, float(singular.min())
+        squares, vectors = np.linalg.eigh(dagger(self.projections) @ self.projections)
+        singular = np.sqrt(np.maximum(squares, _NULL**2))
+        return self.projections @ ((vectors / singular[:, None]) @ dagger(vectors)), float(singular.min())
 
     def deficit(self, gauge: ComplexArray, top: float) -> float:
         """Return how much the gauge lacks of holding the states up to `top`. It is zero if it holds them."""
@@ -54,7 +54,7 @@ class Sample:
         count = max(int(frozen.sum(axis=1).max()), 1)
         rows = (gauge * frozen[:, :, None])[:, :count]
         # A row that is not frozen counts as held.
-        weights = np.linalg.eigvalsh(rows @ rows.conj().mT + ~frozen[:, :count, None] * np.eye(count))
+        weights = np.linalg.eigvalsh(rows @ dagger(rows) + ~frozen[:, :count, None] * np.eye(count))
         return float(np.maximum(_HELD**2 - weights, 0).sum())
 
     def reach(self, highest: float, lowest: float) -> float | None:
@@ -69,7 +69,9 @@ class ShellSearch:
 
     def __init__(self, states: BlochStates, group: Group) -> None:
         self._states = states
-        self._all = Sample.of(OrbitalSet.of_shells(states, list(range(len(states.shells)))), group)
+        every_shell = OrbitalSet.of_shells(states, list(range(len(states.shells))))
+        self._all = Sample.of(every_shell, _telling_points(states, irreducible_points(states, group)))
+        self._gauges: dict[tuple[int, ...], tuple[ComplexArray, float]] = {}
         added = is_added(states)
         semicore = is_semicore(states)
         families = [family for family in _families(states, group) if not semicore[family[0]]]
@@ -103,14 +105,17 @@ class ShellSearch:
 
     def _judge(self, families: list[list[int]], top: float) -> tuple[float, float]:
         """Return the deficit, and the least singular value of A."""
-        sample = self.sample([shell for family in families for shell in family])
-        gauge, least = sample.gauge()
-        return sample.deficit(gauge, top), least
+        shells = tuple(sorted(shell for family in families for shell in family))
+        if shells not in self._gauges:
+            gauge, least = self.sample(list(shells)).gauge()
+            self._gauges[shells] = gauge.astype(np.complex64), least
+        gauge, least = self._gauges[shells]
+        return self._all.deficit(gauge, top), least
 
     def _held_by_bands(self, families: list[list[int]], top: float) -> list[list[int]]:
         """Leave out the shells that lie above the computed bands at some k-point, unless the low bands need them."""
         deficit, least = self._judge(families, top)
-        while len(families) > 1 and least < LEAST_SINGULAR_VALUE:
+        while len(families) > 1 and least < _LEAST_SINGULAR_VALUE:
             fewer = [[other for other in families if other != family] for family in families]
             judged = [self._judge(rest, top) for rest in fewer]
             best = min(range(len(fewer)), key=lambda index: (judged[index][0], -judged[index][1]))
@@ -137,12 +142,23 @@ class ShellSearch:
                     price = size
                     if rest:
                         price = size / (deficit - rest)
-                    options.append(((least < LEAST_SINGULAR_VALUE, rest > 0, price, -least), rest, family))
+                    options.append(((least < _LEAST_SINGULAR_VALUE, rest > 0, price, -least), rest, family))
             if not options:
                 break
             _, deficit, family = min(options)
             chosen = [*chosen, family]
         return chosen
+
+
+def _telling_points(states: BlochStates, irreducible: IntArray) -> IntArray:
+    """Return those of the irreducible points at which a set of orbitals is most likely to fail, and a few others."""
+    sources = states.sources[irreducible]
+    by_symmetry = np.argsort(states.weights[sources], kind='stable')
+    num_low = (states.computed_energies[:, sources] < states.level + 2 * REACH).sum(axis=2).max(axis=0)
+    by_low_states = np.argsort(-num_low, kind='stable')
+    spread_out = np.linspace(0, len(irreducible) - 1, _SEARCHED_POINTS).astype(int)
+    chosen = np.concatenate([by_symmetry[:_SEARCHED_POINTS], by_low_states[:_SEARCHED_POINTS], spread_out])
+    return irreducible[np.unique(chosen)]
 
 
 def _families(states: BlochStates, group: Group) -> list[list[int]]:

@@ -119,6 +119,17 @@ def test_atomic_start_with_freezing_by_projectability(rerun):
     assert held[frozen] == pytest.approx(1, abs=1e-6)  # it is stored in single precision
 
 
+def test_orbitals_from_the_stored_states(rerun, first):
+    results, node = rerun(orbitals='auto')
+    assert [call.node.process_label for call in calls_below(node) if isinstance(call.node, orm.CalcJobNode)] == [
+        'LocalizeCalculation'
+    ]
+    model = results['model'].get_model()
+    assert model.labels[:2] == ['Si1 3s', 'Si1 3pz'] and model.summary['symmetry_error'] < 1e-3
+    of_library = scdm.wannierize(first.outputs.bloch.get_record(), orbitals='auto', tolerance=1e4)
+    assert model.hamiltonian(KPOINTS) == pytest.approx(of_library.hamiltonian(KPOINTS), abs=1e-3)
+
+
 def test_opf_and_functions_in_real_space(rerun):
     results, node = rerun(method='opf', valence_only=True, plot_functions=True)
     summary = results['summary']
