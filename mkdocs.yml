@@ -25,6 +25,7 @@ nav:
   - library.md
   - How to:
       - structures.md
+      - orbitals.md
       - magnetism.md
       - beyond-dft.md
       - campaigns.md

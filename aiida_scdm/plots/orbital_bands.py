@@ -18,7 +18,8 @@ from aiida_scdm.plots.frame import SPINS, finish, new_figure
 _COLOURS = ('#d55e00', '#0072b2', '#009e73', '#cc79a7', '#e69f00', '#56b4e9', '#7b3294', '#000000')
 _WIDTHS = {1: 7.5, 2: 12}  # inches, by the number of channels
 _HEIGHT = 6
-_LARGEST_DOT = 34  # points², of a state that lies wholly in one group of orbitals
+_DOT_AREA = 40  # points²
+_DEGENERATE = 1e-4  # eV
 _LEAST_WEIGHT = 0.02
 _REFERENCES = {'dft': 'pw.x', 'ht': 'HT'}
 
@@ -28,13 +29,15 @@ def draw_orbital_bands(
 ) -> None:
     """Draw the eigenvalues of H(k), with the axes (channel, k-point, function, function), over the crystal's bands.
 
-    Each state has a dot for each group of orbitals, whose area is its weight there.
+    Each state is a dot with a ring for each group of orbitals, whose area is its weight there.
     """
     zero = energy_zero(summary)
     energies, states = np.linalg.eigh(hamiltonians)
     energies = energies - zero.energy
     names, members = orbital_groups(summary['labels'])
-    weights = (np.abs(states) ** 2).mT @ members
+    # Degenerate states mix at will, so each gets their mean.
+    is_degenerate = np.abs(energies[..., None] - energies[..., None, :]) < _DEGENERATE
+    weights = is_degenerate @ (np.abs(states) ** 2).mT @ members / is_degenerate.sum(axis=-1, keepdims=True)
     colours = _colours(len(names))
     reference = next((kind for kind in _REFERENCES if kind in bands), None)
 
@@ -76,9 +79,9 @@ def _colours(count: int) -> RealArray:
 
 
 def _draw_dots(panel: Any, axis: BandAxis, energies: RealArray, weights: RealArray, colours: RealArray) -> None:
-    """The large dots come first, so that the small ones lie on top."""
-    points, bands, groups = np.nonzero(weights > _LEAST_WEIGHT)
-    areas = _LARGEST_DOT * weights[points, bands, groups]
-    order = np.argsort(-areas, kind='stable')
-    heights = energies[points, bands]
-    panel.scatter(axis.positions[points][order], heights[order], areas[order], colours[groups][order], lw=0, zorder=2)
+    """Each group's disc has the area of its own weight and of those before it, which then cover its middle."""
+    areas = _DOT_AREA * weights.cumsum(axis=2)
+    for group in reversed(range(len(colours))):
+        points, bands = np.nonzero(weights[:, :, group] > _LEAST_WEIGHT)
+        sizes = areas[points, bands, group]
+        panel.scatter(axis.positions[points], energies[points, bands], sizes, color=colours[group], lw=0, zorder=2)

@@ -44,6 +44,15 @@ def test_the_guide(guide):
     assert guide['atoms'].labels[:2] == ['Si1 3s', 'Si1 3pz']
 
 
+def test_the_page_on_orbitals(guide, monkeypatch):
+    monkeypatch.setattr(scdm, 'read_espresso', lambda folder: guide['states'])  # the guide has read that folder
+    names = {}
+    run_page('orbitals.md', names)
+    assert names['labels'][:5] == ['Si1 3s', 'Si1 3pz', 'Si1 3px', 'Si1 3py', 'Si2 3s']
+    assert np.ptp(names['at_gamma'][1:4]) < 1e-9
+    assert len(names['antibonds'].spreads) == 4
+
+
 def test_the_new_start_and_property_of_the_manual(guide, monkeypatch):
     monkeypatch.setitem(methods.STARTS, 'first', None)  # so that the entries go again
     monkeypatch.setitem(methods.PROPERTIES, 'lowest', None)
