@@ -13,7 +13,7 @@ from aiida_scdm.launch.builders import recipe_codes
 from aiida_scdm.launch.codes import load_codes, named_codes
 from aiida_scdm.launch.hubbard import NOTE, Hubbard, assign_hubbard, parse_hubbard
 from aiida_scdm.launch.hubbard_inputs import FIRST_WITH_CARD, apply_hubbard, hubbard_of, refuse_old_keywords
-from aiida_scdm.launch.inputs import kpoints_node, mesh_node, overrides_of
+from aiida_scdm.launch.inputs import given_points, overrides_of
 from aiida_scdm.launch.protocols import earlier_stringency, protocol_overrides
 from aiida_scdm.launch.pseudos import LOW_CUTOFF, Pseudos
 from aiida_scdm.launch.recipe import Recipe
@@ -46,8 +46,7 @@ class Rebuilders:
                 raise InputError(f'A rerun cannot change {flag}. Run or submit the crystal anew.')
         self._change = change
         self._campaign = campaign
-        self._mesh = mesh_node(change.mesh) if change.mesh else None
-        self._kpoints = kpoints_node(change.kpoints) if change.kpoints else None
+        self._points = given_points(change)
         self._named_u = parse_hubbard(change.hubbard)
         self._pseudos: dict[str, Pseudos] = {}  # by the stringency of their cutoffs
         self._pw_versions: dict[str, tuple[int, ...]] = {}  # by the code's UUID
@@ -70,8 +69,7 @@ class Rebuilders:
             overrides,
             codes=codes,
             options=self._options(old.scf.pw, codes['pw']),
-            mesh=self._mesh,
-            bands_kpoints=self._kpoints,
+            **self._points,
             reuse=hubbard is None and not wants_other_pw,
         )
         if hubbard is not None:
@@ -143,7 +141,7 @@ class Rebuilders:
     def _options(self, old_pw: Any, pw: orm.InstalledCode) -> dict[str, Any] | None:
         """Return the options of the jobs, if they change."""
         if pw.computer.pk != old_pw.code.computer.pk:
-            return recipe_options(self._change, pw, local_cores=1)
+            return recipe_options(self._change, pw, campaign=True)
         if all(getattr(self._change, name) is None for name in _OF_THE_JOBS):
             return None
         return changed_options(old_pw.metadata.options, self._change, pw)
@@ -163,8 +161,9 @@ class Rebuilders:
             return hubbard
         if earlier and not self._change.hubbard_projectors:
             hubbard = replace(hubbard, projectors=earlier.projectors)
-        is_same = hubbard == earlier or not (hubbard or earlier)
-        return None if is_same else hubbard
+        if hubbard == earlier or not (hubbard or earlier):
+            return None
+        return hubbard
 
     def _translate_hubbard(self, builder: Any) -> None:
         """Put the run's correction into the form that its new pw.x takes."""

@@ -199,11 +199,13 @@ def take(kind: Any, options: dict[str, Any]) -> dict[str, Any]:
 def take_recipe(options: dict[str, Any]) -> Recipe:
     """Remove the options of a recipe, and return it. Options win over the file of overrides."""
     overrides = {}
-    if path := options.pop('overrides'):
+    path = options.pop('overrides')
+    if path:
         from aiida_scdm.formats.overrides import read_overrides
 
         overrides = read_overrides(path)
-    cutoffs = {name: value for name in ('ecutwfc', 'ecutrho') if (value := options.pop(name)) is not None}
+    cutoffs = {name: options.pop(name) for name in ('ecutwfc', 'ecutrho')}
+    cutoffs = {name: value for name, value in cutoffs.items() if value is not None}
     for key, values in (('parameters', take(Settings, options)), ('cutoffs', cutoffs)):
         if values:
             overrides[key] = {**overrides.get(key, {}), **values}

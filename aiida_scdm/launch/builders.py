@@ -20,7 +20,7 @@ from aiida_scdm.kspace.mesh_choice import choose_mesh
 from aiida_scdm.launch.codes import load_codes
 from aiida_scdm.launch.hubbard import Hubbard, assign_hubbard, carry_hubbard, parse_hubbard, read_hubbard
 from aiida_scdm.launch.hubbard_inputs import apply_hubbard, check_version, refuse_old_keywords
-from aiida_scdm.launch.inputs import eigenvalues_node, kpoints_node, mesh_node, overrides_of
+from aiida_scdm.launch.inputs import eigenvalues_node, given_points, overrides_of
 from aiida_scdm.launch.profile import load_computer
 from aiida_scdm.launch.pseudos import Pseudos
 from aiida_scdm.launch.recipe import Recipe
@@ -52,17 +52,16 @@ class Builders:
     def __init__(self, recipe: Recipe, campaign: bool = False) -> None:
         self._recipe = recipe
         self._campaign = campaign
-        entry_point = 'scdm.ht_bands' if recipe.ht_only else 'scdm.wannierize'
-        self._workchain = cast(Any, WorkflowFactory(entry_point))
+        self._workchain: Any = WorkflowFactory('scdm.wannierize')
+        if recipe.ht_only:
+            self._workchain = WorkflowFactory('scdm.ht_bands')
         protocol = self._workchain.get_protocol_inputs(recipe.protocol)
         self.settings = Settings.from_dict({**protocol['parameters'], **recipe.parameters()})
         self.settings.refuse_idle(recipe.chosen_settings(), recipe.ht_only)
         self._named_u = parse_hubbard(recipe.hubbard)
-        self._kpoints = kpoints_node(recipe.kpoints) if recipe.kpoints else None
-        self._mesh = mesh_node(recipe.mesh) if recipe.mesh else None
+        self._points = given_points(recipe)
         self.codes = recipe_codes(recipe, needed_roles(self.settings))
-        local_cores = 1 if campaign else None  # with many crystals, a core for each wastes least
-        self.options = recipe_options(recipe, self.codes['pw'], local_cores)
+        self.options = recipe_options(recipe, self.codes['pw'], campaign)
         family = protocol['pseudo_family']
         if recipe.spin == 'spin-orbit':
             family = protocol['spin_orbit_pseudo_family']
@@ -122,10 +121,7 @@ class Builders:
             apply_hubbard(builder, draft.hubbard or Hubbard(), self._pw_version)
         if self._recipe.spin == 'auto' and draft.spin is SpinType.COLLINEAR:
             builder.optional_spin = orm.Bool(True)
-        if self._mesh:
-            builder.mesh = self._mesh
-        if self._kpoints:
-            builder.bands_kpoints = self._kpoints
+        builder.update(self._points)
         if self._recipe.eigenvalues:
             builder.eigenvalues = eigenvalues_node(self._recipe.eigenvalues, draft.mesh)
         return builder
@@ -208,7 +204,9 @@ def _with_spin(crystal: Crystal, recipe: Recipe) -> tuple[Crystal, SpinType]:
             ) from None
     if crystal.moments is None or not magnetic:
         return replace(crystal, moments=None), SpinType.NONE
-    spin = SpinType.NON_COLLINEAR if along_common_axis(crystal.moments) is None else SpinType.COLLINEAR
+    spin = SpinType.COLLINEAR
+    if along_common_axis(crystal.moments) is None:
+        spin = SpinType.NON_COLLINEAR
     name = spin.value.replace('_', '-')
     return crystal.noting(f'The atoms have moments, so the run has {name} spin. --spin changes that.'), spin
 

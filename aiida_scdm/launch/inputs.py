@@ -37,6 +37,16 @@ def kpoints_node(path: Path | str) -> orm.KpointsData:
     return node
 
 
+def given_points(recipe: Recipe) -> dict[str, orm.KpointsData]:
+    """Return those of the inputs `mesh` and `bands_kpoints` that the recipe sets."""
+    points = {}
+    if recipe.kpoints:
+        points['bands_kpoints'] = kpoints_node(recipe.kpoints)
+    if recipe.mesh:
+        points['mesh'] = mesh_node(recipe.mesh)
+    return points
+
+
 def eigenvalues_node(path: Path | str, mesh: Mesh) -> orm.BandsData:
     """Return the eigenvalues in a `.eig` file whose k-points are the full mesh, with the last axis fastest."""
     from aiida_scdm.formats.wannier90.matrices import read_eig

@@ -64,11 +64,11 @@ def job_options(pw: orm.InstalledCode, cores: int | None = None, parallel_env: s
     return options
 
 
-def recipe_options(recipe: Recipe, pw: orm.InstalledCode, local_cores: int | None = None) -> dict[str, Any]:
-    """Return the options of a recipe's jobs. `local_cores` is the default on this machine."""
+def recipe_options(recipe: Recipe, pw: orm.InstalledCode, campaign: bool = False) -> dict[str, Any]:
+    """Return the options of a recipe's jobs."""
     cores = recipe.cores
-    if cores is None and is_this_machine(pw.computer):
-        cores = local_cores
+    if cores is None and campaign and is_this_machine(pw.computer):
+        cores = 1  # with many crystals, a core for each wastes least
     return job_options(pw, cores, recipe.parallel_env) | _queue_options(recipe, pw.computer)
 
 

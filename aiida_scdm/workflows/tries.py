@@ -170,7 +170,7 @@ class TriesWorkChain(StepsWorkChain):
         self.ctx.kept = self.ctx.tries[index]
         return None
 
-    def results(self) -> Outcome:
+    def results(self) -> Outcome:  # type: ignore[override]
         """Summarize the kept try, have a job add the properties that were asked for, and attach it all."""
         ctx = self.ctx
         if 'outputs' in ctx:  # that job has just finished
