@@ -28,10 +28,20 @@ def is_hybrid(parameters: Mapping[str, Any]) -> bool:
 def ran_hybrid(job: orm.CalcJobNode) -> bool:
     """Say whether pw.x itself reports exact exchange in a finished run."""
     try:
-        xml = job.outputs.retrieved.base.repository.get_object_content('data-file-schema.xml', 'rb')
+        return b'<hybrid>' in _xml_output(job)
     except (AttributeError, OSError):
         return is_hybrid(job.inputs.parameters.get_dict())
-    return b'<hybrid>' in xml.partition(b'<output>')[2]
+
+
+def ran_hubbard(job: orm.CalcJobNode) -> bool:
+    """Say whether pw.x reports a Hubbard correction. The parser's `lda_plus_u_calculation` is false also with one."""
+    return b'<dftU' in _xml_output(job)
+
+
+def _xml_output(job: orm.CalcJobNode) -> bytes:
+    """Return the part of pw.x's XML file that says what it did. The part before it repeats the input."""
+    xml = job.outputs.retrieved.base.repository.get_object_content('data-file-schema.xml', 'rb')
+    return xml.partition(b'<output>')[2]
 
 
 def hubbard_parameters(structure: orm.StructureData) -> list[Any]:

@@ -217,8 +217,7 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         ctx = self.ctx
         outputs = outputs_of(node)
         job = pw_job(outputs['remote_folder'])
-        has_hubbard = pw_inputs.hubbard_parameters(ctx.pw_structure)
-        if has_hubbard and not outputs['output_parameters'].get('lda_plus_u_calculation'):
+        if pw_inputs.hubbard_parameters(ctx.pw_structure) and not pw_inputs.ran_hubbard(job):
             message = 'This pw.x ignored the HUBBARD card. Use version 7.1 or later, or give U as SYSTEM keywords.'
             return self.exit_codes.ERROR_INVALID_CHOICE.format(message=message)
         if not ctx.is_hybrid and pw_inputs.ran_hybrid(job):

@@ -118,4 +118,4 @@ def test_a_hubbard_structure_reaches_every_pw_or_the_run_fails(builder_for, sili
         assert node.exit_status == 301 and 'HUBBARD' in node.exit_message
     else:
         assert node.is_finished_ok and len(jobs) == 2
-        assert jobs[1].outputs.output_parameters['lda_plus_u_calculation']
+        assert 'Hubbard parameters' in jobs[1].outputs.retrieved.get_object_content('aiida.out')
