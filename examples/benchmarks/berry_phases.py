@@ -57,6 +57,7 @@ def run_bands(nscf: Path, work: Path, kpoints: np.ndarray, num_bands: int) -> No
     text = re.sub(r'nbnd\s*=\s*\d+', f'nbnd = {num_bands}', text)
     text = re.sub(r'diago_thr_init\s*=\s*[^\s,]+', 'diago_thr_init = 1e-12', text)
     done = subprocess.run(['pw.x'], input=text, cwd=work, capture_output=True, text=True, check=False)
-    if 'JOB DONE' not in done.stdout:
+    # A pw.x that cannot read the density, such as another build's, goes on with that of free atoms.
+    if 'JOB DONE' not in done.stdout or 'Cannot read rho' in done.stdout:
         shutil.rmtree(work)
         raise SystemExit(done.stdout[-2000:])

@@ -1,13 +1,14 @@
 """The Berry curvature of HT and of the Wannier models, against the Berry phase of pw.x's own states.
 
     python curvature.py WORK PSEUDOS RELATIVISTIC_PSEUDOS [CASE ...]
+    python curvature.py WORK PSEUDOS RELATIVISTIC_PSEUDOS --choices N     three models of AlP on an N×N×N mesh
 
 Runs of pw.x that are already in WORK are used again.
 """
 
 import argparse
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +21,7 @@ from plain_pw import DEBIAN, scf_and_nscf
 
 import aiida_scdm as scdm
 
-NUM_POINTS = 6
-MODELS = ({}, {'valence_only': True})
+NUM_POINTS = 4
 
 
 @dataclass(frozen=True)
@@ -61,22 +61,38 @@ def measure_case(case: Case, work: Path) -> list[str]:
     if not is_periodic.all():
         axes = [2]
     states = scdm.read_espresso(work / 'out', kpoints)
-    models = [scdm.wannierize(states, max_tries=1, **settings) for settings in MODELS]
+    model = scdm.wannierize(states, max_tries=1)
     first = states.num_excluded
-    occupied = slice(first, first + models[0].summary['num_filled'][0])
+    occupied = slice(first, first + model.summary['num_filled'][0])
     reference = curvature_from_phases(nscf, work / 'squares', kpoints, occupied, axes)
 
-    def error_of(model: scdm.Model, kind: str) -> str:
+    def error_of(kind: str) -> str:
         difference = model.berry_curvature(kpoints, kind)[:, axes] - reference
         return f'{np.linalg.norm(difference) / np.linalg.norm(reference):.1%}'
 
     size = np.linalg.norm(reference) / np.sqrt(NUM_POINTS)
-    cells = ['×'.join(map(str, case.mesh)), str(case.system['ecutwfc']), f'{size:.2f}', error_of(models[0], 'ht')]
-    for model in models:
-        figures = model.summary['berry_curvature']
-        reported = [figures[name] / figures['size'] for name in figures if name != 'size']
-        cells += [error_of(model, 'wannier'), ', '.join(f'{value:.1%}' for value in reported)]
-    return cells
+    cells = ['×'.join(map(str, case.mesh)), str(case.system['ecutwfc']), f'{size:.2f}']
+    return [*cells, error_of('ht'), error_of('wannier'), *reported_errors(model)]
+
+
+def reported_errors(model: scdm.Model) -> list[str]:
+    figures = model.summary['berry_curvature']
+    return [f'{figures[name] / figures["size"]:.1%}' for name in ('difference', 'difference_without_fit')]
+
+
+def compare_choices(case: Case, work: Path) -> None:
+    """Print what the frozen window and the mesh do to the distance of the Wannier curvature from HT's."""
+    print('| Mesh | Model | `difference` | `difference_without_fit` |\n' + '| --- ' * 4 + '|')
+    scf_and_nscf(work, case.atoms, case.pseudos, case.mesh, case.num_bands, case.system)
+    states = scdm.read_espresso(work / 'out', np.zeros((1, 3)))
+    choices = {
+        'the default': {},
+        'frozen up to the conduction bands': {'frozen_max': float(states.level) - 0.1, 'num_wann': 8},
+        '`--valence-only`': {'valence_only': True},
+    }
+    for name, settings in choices.items():
+        model = scdm.wannierize(states, max_tries=1, **settings)
+        print('|', ' | '.join(['×'.join(map(str, case.mesh)), name, *reported_errors(model)]), '|', flush=True)
 
 
 def main() -> None:
@@ -84,11 +100,16 @@ def main() -> None:
     for name in ('work', 'pseudos', 'relativistic_pseudos'):
         parser.add_argument(name, type=Path)
     parser.add_argument('cases', nargs='*')
+    parser.add_argument('--choices', type=int, metavar='N')
     arguments = parser.parse_args()
     cases = list_cases(arguments.pseudos.resolve(), arguments.relativistic_pseudos.resolve())
     warnings.simplefilter('ignore')
-    print('| Crystal | Mesh | Cutoff (Ry) | Size (Å²) | `ht` | `wannier` | Its summary ', end='')
-    print('| `wannier`, valence only | Its summary |\n' + '| --- ' * 9 + '|')
+    if arguments.choices:
+        size = arguments.choices
+        compare_choices(replace(cases['AlP'], mesh=(size, size, size)), arguments.work / f'AlP-{size}')
+        return
+    print('| Crystal | Mesh | Cutoff (Ry) | Size (Å²) | `ht` | `wannier` ', end='')
+    print('| `difference` | `difference_without_fit` |\n' + '| --- ' * 8 + '|')
     for name in arguments.cases or cases:
         print('|', ' | '.join([name, *measure_case(cases[name], arguments.work / name)]), '|', flush=True)
 
