@@ -2,6 +2,10 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from aiida_scdm.arrays import RealArray
+
 _F_SHELL = ('Ce', 'Pr', 'Nd', 'Pm', 'Sm', 'Eu', 'Gd', 'Tb', 'Dy', 'Ho', 'Er', 'Tm', 'U', 'Np', 'Pu', 'Am', 'Cm')
 # These carry a moment in most of their metallic compounds.
 _STRONG = ('Cr', 'Mn', 'Fe', 'Co', *_F_SHELL)
@@ -14,11 +18,33 @@ _STONER = {
 # Their moments often oppose each other, and can vanish from a start at which all are parallel.
 _ANTIFERROMAGNETIC = ('Cr', 'Mn')
 _CLOSED_SHELL_GAP = 0.3  # eV. A smaller gap without spin does not show that the shells are closed.
+# eV. The narrow Gaussian resolves a peak at the Fermi energy, and the wide one sees flat bands across a small gap.
+_DOS_WIDTHS = (0.15, 0.4)
 
 
 def can_carry_moment(symbols: Sequence[str]) -> bool:
     """Say whether any of these elements has a d or f shell that may be partly filled."""
     return any(symbol in _STRONG or symbol in _STONER for symbol in symbols)
+
+
+def is_likely_magnet(symbols: Sequence[str]) -> bool:
+    """Say whether any of these elements carries a moment in most of its compounds."""
+    return any(symbol in _STRONG for symbol in symbols)
+
+
+def stoner_product(symbols: Sequence[str], energies: RealArray, weights: RealArray, fermi_energy: float) -> float:
+    """Return a generous estimate of I N, above 1 of which a crystal without moments is unstable against them.
+
+    `energies` are the bands without spin, as (k-point, band) in eV, and `weights` are those of the k-points. Each
+    element is given the whole density of states in turn.
+    """
+    shares = weights[:, None] / weights.sum()
+    of_one_spin = max(
+        (shares * np.exp(-(((energies - fermi_energy) / width) ** 2))).sum() / (width * np.sqrt(np.pi))
+        for width in _DOS_WIDTHS
+    )
+    per_atom = [_STONER[symbol] / symbols.count(symbol) for symbol in symbols if symbol in _STONER]
+    return float(of_one_spin * max(per_atom, default=0))
 
 
 def magnet_warning(symbols: Sequence[str], gap: float | None, dos: float | None, was_tried: bool) -> str | None:

@@ -13,7 +13,7 @@ from aiida_quantumespresso.data.hubbard_structure import HubbardStructureData
 
 from aiida_scdm.arrays import Mesh
 from aiida_scdm.crystal.crystal import Crystal
-from aiida_scdm.crystal.magnets import can_carry_moment
+from aiida_scdm.crystal.magnets import can_carry_moment, is_likely_magnet
 from aiida_scdm.crystal.moments import along_common_axis, split_kinds, with_moments
 from aiida_scdm.errors import InputError
 from aiida_scdm.kspace.mesh_choice import choose_mesh
@@ -117,10 +117,14 @@ class Builders:
             initial_magnetic_moments=draft.moments,
             options=self.options,
         )
-        if draft.hubbard or isinstance(builder.structure, HubbardStructureData):
+        has_hubbard = draft.hubbard or isinstance(builder.structure, HubbardStructureData)
+        if has_hubbard:
             apply_hubbard(builder, draft.hubbard or Hubbard(), self._pw_version)
         if self._recipe.spin == 'auto' and draft.spin is SpinType.COLLINEAR:
             builder.optional_spin = orm.Bool(True)
+            has_moments = draft.moments or any('magnetization' in name for name in self._recipe.scf_system())
+            if not (has_hubbard or has_moments or is_likely_magnet(draft.crystal.symbols)):
+                builder.spinless_first = orm.Bool(True)
         builder.update(self._points)
         if self._recipe.eigenvalues:
             builder.eigenvalues = eigenvalues_node(self._recipe.eigenvalues, draft.mesh)

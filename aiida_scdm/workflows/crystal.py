@@ -25,7 +25,7 @@ OUTLINE = 'scdm_outline'
 OUTLINE_VERSION = 2
 _STATES_INPUTS = (
     *('structure', 'parameters', 'mesh', 'spacings', 'bands_kpoints', 'parent_folder', 'eigenvalues'),
-    *('scf', 'nscf', 'bloch', 'stored', 'optional_spin'),
+    *('scf', 'nscf', 'bloch', 'stored', 'optional_spin', 'spinless_first'),
 )
 
 

@@ -6,9 +6,14 @@ from typing import Any
 from aiida import orm
 from aiida_quantumespresso.workflows.protocols.utils import recursive_merge
 
+from aiida_scdm.crystal.magnets import stoner_product
 from aiida_scdm.data.bands import channel_energies
 from aiida_scdm.selection.meshes import is_insulator
+from aiida_scdm.workflows.graph import outputs_of
 
+# Of the Stoner product. It is only an estimate, so moments get a trial well below the 1 at which they are expected.
+WORTH_A_TRIAL = 0.7
+UNSTABLE = 1.0
 _VANISHED = 0.05  # μB in the cell, without regard to sign. A converged scf of a non-magnet leaves less.
 _TRIAL_THRESHOLD = 1e-6  # Ry an atom. At ten times this, a small moment can still be on its way.
 _SPIN_KEYWORDS = ('nspin', 'starting_magnetization', 'tot_magnetization', 'starting_ns_eigenvalue')
@@ -19,6 +24,24 @@ def may_lose_spin(parameters: Mapping[str, Any]) -> bool:
     """Say whether an scf with these parameters is collinear, with a moment that is free to vanish."""
     system = parameters['SYSTEM']
     return system.get('nspin') == 2 and not system.get('tot_magnetization')
+
+
+def instability(scf: orm.CalcJobNode) -> float:
+    """Return the Stoner product of a finished scf without spin."""
+    outputs = outputs_of(scf)
+    results = outputs['output_parameters'].get_dict()
+    if 'output_band' not in outputs or 'fermi_energy' not in results:
+        return UNSTABLE  # nothing shows that it is stable
+    (energies,) = channel_energies(outputs['output_band'])
+    _, weights = outputs['output_band'].get_kpoints(also_weights=True)
+    fermi_energy = results['fermi_energy']
+    num_occupied = results['number_of_electrons'] / 2
+    count = round(num_occupied)
+    if count < energies.shape[1] and is_insulator(energies, num_occupied):  # smearing can put it near an edge
+        fermi_energy = (energies[:, count - 1].max() + energies[:, count].min()) / 2
+    structure = scf.inputs.structure
+    symbols = [structure.get_kind(name).symbol for name in structure.get_site_kindnames()]
+    return stoner_product(symbols, energies, weights, fermi_energy)
 
 
 def trial_parameters(parameters: dict[str, Any], num_atoms: int) -> dict[str, Any]:

@@ -22,6 +22,8 @@ class ScfStages:
     - `stage`: the name of the mesh for the next run, or None if that is not ours to choose.
     - `density`: the folder from which the next run starts, or None.
     - `is_spin_optional`, and `tries_spin` while the scf waits for a trial of the moments.
+    - `magnetic`: the parameters with spin, for as long as an scf without it may still call for a trial, or None.
+    - `spinless`: the folder of the scf that called for the trial under way, or None.
     """
 
     def __init__(self, state: AttributeDict, report: Callable[[str], None]) -> None:
@@ -41,6 +43,15 @@ class ScfStages:
         keywords = parameters.get_dict()
         state.update(parameters=parameters, planned=dict(planned), stage=None, density=None)
         state.is_spin_optional = bool(inputs.get('optional_spin')) and 'eigenvalues' not in inputs
+        state.update(magnetic=None, spinless=None)
+        given = inputs['scf']['pw']['parameters']
+        if state.is_spin_optional and inputs.get('spinless_first') and not is_hybrid(keywords):
+            # The parameters of a finished magnetic scf stay, since that has settled the question.
+            is_open = parameters.uuid == given.uuid or not scf_meshes.is_magnetic(keywords)
+            if is_open and optional_spin.may_lose_spin(given.get_dict()):
+                state.magnetic = given
+                keywords = optional_spin.without_spin(keywords)
+                state.parameters = orm.Dict(keywords)
         state.tries_spin = state.is_spin_optional and optional_spin.may_lose_spin(keywords) and not is_hybrid(keywords)
 
         scf = inputs['scf']
@@ -74,6 +85,34 @@ class ScfStages:
         if keywords != state.parameters.get_dict():
             pw['parameters'] = orm.Dict(keywords)
         return label
+
+    def needs_trial(self, job: orm.CalcJobNode) -> bool:
+        """Say whether a finished scf without spin is so near to being a magnet that the next run tries moments."""
+        state = self._state
+        if state.magnetic is None or optional_spin.has_lost_moments(job):
+            return False
+        product = optional_spin.instability(job)
+        if product < optional_spin.WORTH_A_TRIAL:
+            return False
+        self._report(f'The Stoner product is {product:.2f}, so moments get a trial.')
+        state.update(parameters=state.magnetic, magnetic=None, spinless=job.outputs.remote_folder, tries_spin=True)
+        if state.stage:
+            state.stage = 'scf'  # enough to confirm what the estimate says
+            if product >= optional_spin.UNSTABLE:
+                state.stage = 'metal_scf'
+        return True
+
+    def return_to_spinless(self, outputs: Mapping[str, Any]) -> orm.RemoteData | None:
+        """Return the folder of the scf that called for this trial, if the moments have vanished in it."""
+        state = self._state
+        folder = state.spinless
+        state.spinless = None
+        if folder is None or not optional_spin.have_vanished(outputs['output_parameters']):
+            return None
+        self._report('The moments have vanished, so the scf without spin stands.')
+        optional_spin.note_lost_moments(folder.creator)
+        state.update(parameters=orm.Dict(optional_spin.without_spin(state.parameters.get_dict())), tries_spin=False)
+        return folder
 
     def end_trial(self, outputs: Mapping[str, Any]) -> bool:
         """Take the outputs of a trial of the moments. Return False if it must run again on a finer mesh."""
@@ -114,7 +153,7 @@ class ScfStages:
             return False
         keywords = state.parameters.get_dict()
         if not optional_spin.have_vanished(results):
-            if not scf_meshes.is_magnetic(keywords):
+            if state.magnetic is None and not scf_meshes.is_magnetic(keywords):
                 optional_spin.note_lost_moments(results.creator)
             return False
         self._report('The moments have vanished, so the scf runs without spin.')

@@ -123,7 +123,7 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         ctx.scf_folder = self.inputs.parent_folder
         if parent is not None and ctx.is_hybrid:
             return self._adopt_hybrid_scf(parent)
-        if self.stages.needs_finer_mesh(parent):
+        if self.stages.needs_finer_mesh(parent) or (parent is not None and self.stages.needs_trial(parent)):
             ctx.scf_folder = None
         return None
 
@@ -209,7 +209,8 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         return self.launch(step, PwRestartWorkChain, inputs)
 
     def _keep_spin_trial(self, outputs: dict[str, Any]) -> None:
-        if self.stages.end_trial(outputs):
+        self.ctx.scf_folder = self.stages.return_to_spinless(outputs)
+        if self.ctx.scf_folder is None and self.stages.end_trial(outputs):
             self._drop_vanished_spin(outputs)
 
     def _keep_scf(self, node: orm.WorkChainNode) -> ExitCode | None:
@@ -227,6 +228,8 @@ class StatesWorkChain(CrystalBuilders, StepsWorkChain):
         if self.stages.needs_finer_mesh(job) or self._drop_vanished_spin(outputs):
             return None
         ctx.scf = node
+        if self.stages.needs_trial(job):
+            return None
         ctx.scf_folder = outputs['remote_folder']
         if ctx.is_hybrid:
             self._keep_nscf(ctx.scf_folder)

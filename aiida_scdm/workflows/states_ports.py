@@ -25,6 +25,8 @@ def define_inputs(spec: WorkChainSpec) -> None:
     optional(spec, 'eigenvalues', orm.BandsData, "Corrected eigenvalues on the mesh, in place of pw.x's.")
     optional(spec, 'min_bands', orm.Int, 'The fewest bands to compute, unless `num_bands` is set.')
     optional(spec, 'optional_spin', orm.Bool, 'Go on without spin if the moments of a collinear scf vanish.')
+    description = 'With `optional_spin`: begin without spin, and try moments only near a Stoner instability.'
+    optional(spec, 'spinless_first', orm.Bool, description)
     optional(spec, 'ht_only', orm.Bool, 'Store only the HT bands, and nothing for Wannier functions.')
     spec.expose_inputs(
         PwRestartWorkChain,

@@ -16,7 +16,7 @@ print(*query.all(flat=True))
 """
 
 
-def test_copper_loses_its_moment_and_gains_properties(tmp_path):
+def test_copper_runs_without_spin_and_gains_properties(tmp_path):
     user = Installation(tmp_path)
     bulk('Cu').write(tmp_path / 'Cu.xsf')
     small = ['--ecutwfc', 20, '--ecutrho', 120, '--mesh', 4, 4, 4, '--tolerance', 10000, '--cores', 1]
@@ -24,7 +24,7 @@ def test_copper_loses_its_moment_and_gains_properties(tmp_path):
     done = user.scdm('run', 'Cu.xsf', *pseudos, *small, '--spin', 'auto', '--properties', 'fermi-surface')
     folder = tmp_path / 'Cu-scdm'
     first = json.loads((folder / 'summary.json').read_text())
-    assert (first['spin'], first['moments_vanished'], first['properties']['fermi_sheets']) == ('none', True, 1)
+    assert (first['spin'], first['properties']['fermi_sheets']) == ('none', 1) and 'spin_trial' not in done.stdout
     assert {'dos.png', 'fermi_surface.bxsf'} <= set(first['files']) and 'Fermi energy' in done.stdout
     assert first['properties']['anomalous_hall'] is None
 
