@@ -59,7 +59,11 @@ def test_the_tutorial(tmp_path):
     assert not list((user.folder / '.aiida/scratch').rglob('wfc*'))
 
     assert json.loads((user.folder / 'Si-valence/summary.json').read_text())['num_wann'] == 4
-    assert done.stdout.count('  nscf\n') == 1  # the rerun needed none
+    assert 'scf' not in done.stdout.partition('gap: ')[2].partition('Functions')[0]  # the rerun needed no pw.x
+    by_hand = json.loads((user.folder / 'si-scdm/summary.json').read_text())
+    assert by_hand['properties']['gap'] == pytest.approx(summary['properties']['gap'], abs=0.05)
+    assert (user.folder / 'Si-wannier90/silicon_hr.dat').exists()
+    assert re.search(r'\nSi2 +0\.[4-7]', done.stdout)  # the sorted table
     assert re.search(r'Si.cif +Si2 +finished', done.stdout)
 
 
