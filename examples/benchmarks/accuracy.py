@@ -39,17 +39,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument('work', type=Path)
     parser.add_argument('structures', type=Path, nargs='*')
+    parser.add_argument('--points', type=int, default=40, help='how many of the random k-points to use')
     arguments, options = parser.parse_known_args()
-    print(
-        '| Crystal | Meshes: scf, nscf, functions | Functions | Tries | Spread (Å²) | `ht` | `wannier` | `tight_binding` ',
-        end='',
-    )
-    print('| Estimates of the three | CPU (s) | Memory (MB) | Stored (MB) |\n' + '| --- ' * 12 + '|')
+    print('| Crystal | Meshes: scf, nscf, functions | Functions | Tries | Spread (Å²) | `ht` | `wannier` ', end='')
+    print('| `tight_binding` | Estimates of the three | CPU (s) | Memory (MB) | Stored (MB) |\n' + '| --- ' * 12 + '|')
     figures = []
     for path in arguments.structures or sorted(CRYSTALS.iterdir()):
         folder, crystal = arguments.work.resolve() / path.stem, read_structure(path)
         folder.mkdir(parents=True)
-        np.savetxt(folder / 'kpoints.txt', random_kpoints(crystal))
+        np.savetxt(folder / 'kpoints.txt', random_kpoints(crystal)[: arguments.points])
         summary, cost = run_product(path, folder, '--validate', '--kpoints', 'kpoints.txt', '--cores', 1, *options)
         (folder / 'cost.txt').write_text(f'{cost}\n')
         errors = [summary['eta'][kind] for kind in KINDS]

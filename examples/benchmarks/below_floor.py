@@ -30,14 +30,15 @@ def shifted_distance(bands: np.ndarray, reference: np.ndarray, level: float) -> 
 
 
 def errors_against(reference: np.ndarray, result: Path, summary: dict) -> dict[str, float]:
-    """Return η₂ for each kind of bands in a result folder, on as many of its k-points as the reference has."""
+    """Return η₂ for each kind of bands in a result folder, on the k-points that it shares with the reference."""
     num_channels, num_points, _ = reference.shape
     reference = reference[..., summary['num_excluded'] :]
     errors = {}
     with np.load(result / 'bands.npz') as stored:
         for kind in {*KINDS, 'dft'} & set(stored):
             bands = stored[kind].reshape(num_channels, -1, stored[kind].shape[-1])
-            errors[kind] = shifted_distance(bands[:, :num_points], reference, summary['level'])
+            count = min(num_points, bands.shape[1])
+            errors[kind] = shifted_distance(bands[:, :count], reference[:, :count], summary['level'])
     return errors
 
 
