@@ -53,6 +53,8 @@ def density_of_states(
 def hall_on_mesh(result: Result, mesh: Any, fermi_energies: Any, threads: int) -> RealArray:
     """Return the Hall conductivity from one plain mesh, with the shape (Fermi energy, 3)."""
     electrons = replace(electrons_of(result), threads=threads)
+    if not result.summary.get('symmetric'):  # the sum over its wedge would differ from that of other programs
+        electrons = replace(electrons, symmetry=None)
     own_levels = fermi_levels(Findings(result.summary['properties']))
     if own_levels is None or not is_possible(electrons):
         raise InputError(f'This result has no Hall conductivity. {NEEDS}')

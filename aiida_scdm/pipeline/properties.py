@@ -108,6 +108,7 @@ def electrons_of(result: Result) -> Electrons:
         read_positions=lambda: [channel.position for channel in result.operators],
         read_spin=lambda: next((channel.spin for channel in result.operators), None),
         hamiltonians=[model.plain for model in result.models.get('tight_binding', [])],
+        hamiltonian_error=_band_error(summary, 'tight_binding'),
     )
     if not summary.get('num_electrons'):
         return replace(electrons, num_occupied=_count_up_to_level(electrons, summary['level']))

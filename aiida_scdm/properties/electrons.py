@@ -1,7 +1,7 @@
 """What every property is computed from, and what it returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,7 @@ class Electrons:
     referee: Referee | None = None
     centres: RealArray | None = None  # (channel, function, 3), Cartesian
     hamiltonians: Sequence[Operator] | None = None  # for the states, where one is more exact than the models' own
+    hamiltonian_error: BandError | None = None  # of their bands, where it differs from `error`
     # The position operator of each channel, or none. It takes a moment to build, and few properties need it.
     read_positions: Callable[[], Sequence[Operator]] = list
     read_spin: Callable[[], Operator | None] = lambda: None  # the Pauli matrices of a spinor model
@@ -137,6 +138,11 @@ class Electrons:
         if self.hamiltonians:
             return self.hamiltonians[channel]
         return self.models[channel].plain
+
+    def of_hamiltonians(self) -> 'Electrons':
+        """Return the electrons with the bands and the error of `hamiltonian`, for what is computed from its states."""
+        models = [WannierModel(self.hamiltonian(channel)) for channel in range(len(self.models))]
+        return replace(self, models=models, error=self.hamiltonian_error or self.error)
 
     def cartesian_rotations(self, group: PointGroup) -> RealArray:
         """Return the matrices by which the operations turn a Cartesian vector."""

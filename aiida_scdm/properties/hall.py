@@ -14,7 +14,7 @@ from aiida_scdm.arrays import ComplexArray, Mesh, RealArray
 from aiida_scdm.bloch.threads import stream
 from aiida_scdm.model.curvature import band_curvatures
 from aiida_scdm.model.operator import Operator
-from aiida_scdm.properties.electrons import Electrons, Findings
+from aiida_scdm.properties.electrons import BandError, Electrons, Findings
 from aiida_scdm.properties.zone import FourierSum, Wedge, scaled_mesh
 
 NEEDS = 'It needs a model of a layer or a bulk that holds all occupied bands and the next ones.'
@@ -38,7 +38,8 @@ def anomalous_hall(electrons: Electrons, known: Findings) -> Findings:
         findings.add(_KEY, np.zeros(3), np.zeros(3))
         findings.notes[_KEY] = 'It vanishes by symmetry.'
         return findings
-    levels = fermi_levels(known)
+    electrons = electrons.of_hamiltonians()
+    levels = fermi_levels(known, electrons.error)
     if levels is None or not is_possible(electrons):
         findings.notes[_KEY] = NEEDS
         return findings
@@ -139,14 +140,16 @@ def is_possible(electrons: Electrons) -> bool:
     return bool(electrons.periodic.sum() >= 2 and np.isinf(electrons.complete_from))
 
 
-def fermi_levels(known: Findings) -> list[float] | None:
-    """Return the Fermi energy, and that energy less and plus its error."""
+def fermi_levels(known: Findings, band_error: BandError | None = None) -> list[float] | None:
+    """Return the Fermi energy, and that energy less and plus its error, or that of the bands if it is larger."""
     if known.values.get('character') == 'insulator':
         return [known.values['valence_maximum']['energy'] + known.values['gap'] / 2] * 3
     energy = known.values.get('fermi_energy')
     if energy is None:
         return None
     error = known.errors.get('fermi_energy') or 0.0
+    if band_error:
+        error = max(error, band_error.rms)
     return [energy, energy - error, energy + error]
 
 

@@ -4,7 +4,6 @@ They need a gap above those bands at each k-point, but none across the zone: the
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,6 @@ import numpy as np
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.kspace.mesh import mesh_kpoints
 from aiida_scdm.model.operator import block_diagonal
-from aiida_scdm.model.wannier import WannierModel
 from aiida_scdm.properties.edges import search_mesh, smallest_direct_gap
 from aiida_scdm.properties.electrons import Electrons, Findings, merge_channels
 from aiida_scdm.properties.wilson import NotConvergedError, Plane
@@ -39,8 +37,7 @@ def topological_indices(electrons: Electrons, known: Findings) -> Findings:
         findings.notes['z2'] = 'Z₂ needs spin-orbit coupling and time-reversal symmetry.'
 
     # The loops run on H(k) itself, so it is the gap of H(k) that counts.
-    hamiltonians = [electrons.hamiltonian(channel) for channel in range(len(electrons.models))]
-    plain = replace(electrons, models=[WannierModel(hamiltonian) for hamiltonian in hamiltonians])
+    plain = electrons.of_hamiltonians()
     filled = electrons.num_filled
     assert filled
     bands = search_mesh(plain)
@@ -53,7 +50,7 @@ def topological_indices(electrons: Electrons, known: Findings) -> Findings:
     elif min(gap.value, gap.of_model) <= max(gap.error, _SMALLEST_GAP):
         doubt = f'the smallest direct gap, {1000 * gap.value:.1f} meV, is within the error'
 
-    plane = partial(Plane, block_diagonal(hamiltonians), filled, narrows=gap.kpoint)
+    plane = partial(Plane, block_diagonal([model.plain for model in plain.models]), filled, narrows=gap.kpoint)
     for key, compute in indices.items():
         try:
             if doubt:

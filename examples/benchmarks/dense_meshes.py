@@ -90,8 +90,9 @@ def compare(arguments, folder):
     start = OUR_START.format(size=size)
     cost, ours = run_python(sys.executable, start + OURS[task], folder)
     show('aiida-scdm', cost, ours.round(1) if task == 'hall' else '')
-    cost, whole = run_python(sys.executable, start + FORGET_SYMMETRY + OURS[task], folder)
-    show('aiida-scdm without symmetry', cost, f'{difference(task, ours, whole):.2%}')
+    if task == 'dos':
+        cost, whole = run_python(sys.executable, start + FORGET_SYMMETRY + OURS[task], folder)
+        show('aiida-scdm without symmetry', cost, f'{difference(task, ours, whole):.2%}')
 
     level = json.loads((folder / 'summary.json').read_text())['properties']['fermi_energy']
     values = {'size': size, 'level': level, 'energies': (ours.flat[0], ours.flat[-2])}
@@ -105,7 +106,7 @@ def compare(arguments, folder):
         # Its density of states is a histogram, which differs from a sum of Gaussians.
         remark = ''
         if task == 'hall':
-            remark = f'{difference(task, ours, theirs):.2%}; {difference(task, whole, theirs):.2%} without symmetry'
+            remark = f'{difference(task, ours, theirs):.2%}'
         show('WannierBerri', cost, remark)
 
 
