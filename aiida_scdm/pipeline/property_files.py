@@ -2,7 +2,9 @@
 
 import json
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from aiida_scdm.errors import InputError
 from aiida_scdm.formats.bxsf import write_bxsf
@@ -14,10 +16,12 @@ from aiida_scdm.pipeline.properties import SUMMARY_KEYS, electrons_of
 from aiida_scdm.pipeline.result import Result
 from aiida_scdm.properties.electrons import Electrons
 from aiida_scdm.properties.fermi_surface import fermi_sheets
+from aiida_scdm.properties.topology import loops_to_draw
+from aiida_scdm.properties.wilson import NotConvergedError
 
 
 def write_property_files(folder: Path, result: Result) -> None:
-    """Write `dos.png` and the Fermi surface, as far as the summary's properties reach."""
+    """Write `dos.png`, the Fermi surface and the Wilson loops, as far as the summary's properties reach."""
     summary = result.summary
     properties = summary.get('properties') or {}
     if not (properties.get('character') or properties.get('valence_maximum')):
@@ -30,6 +34,7 @@ def write_property_files(folder: Path, result: Result) -> None:
         draw_dos(folder / 'dos.png', dos, shells, summary)
         if properties.get('fermi_sheets'):
             _write_fermi_surface(folder, electrons, properties['fermi_energy'], summary['formula'])
+        _draw_loops(folder, electrons, properties, summary['formula'])
 
 
 def update_folder(folder: Path, result: Result) -> None:
@@ -46,6 +51,21 @@ def update_folder(folder: Path, result: Result) -> None:
         raise InputError(f'{folder} cannot be written ({error.strerror}). Check it and the free space.') from error
     new['files'] = sorted({*old['files'], *(file.name for file in files)})
     write_text(folder / SUMMARY, json.dumps(old | new, indent=1) + '\n')
+
+
+def _draw_loops(folder: Path, electrons: Electrons, properties: Mapping[str, Any], formula: str) -> None:
+    from aiida_scdm.plots.wilson_loops import draw_wilson_loops
+
+    try:
+        planes = loops_to_draw(electrons, properties.get('z2'), properties.get('chern'))
+    except NotConvergedError:  # the picture has other lines than the indices had, and is not worth a failed run
+        return
+    if not planes:
+        return
+    index = f'Chern number {properties["chern"]}'
+    if isinstance(properties.get('z2'), list):
+        index = f'Z₂ = {" ".join(map(str, properties["z2"]))}'
+    draw_wilson_loops(folder / 'wilson_loops.png', planes, f'{formula}, Wilson loops: {index}')
 
 
 def _write_fermi_surface(folder: Path, electrons: Electrons, level: float, formula: str) -> None:

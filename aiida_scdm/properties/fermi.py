@@ -29,7 +29,7 @@ def fermi_properties(electrons: Electrons, known: Findings) -> Findings:
     if known.values.get('character') is None or not electrons.periodic.any():
         return findings
 
-    bands = mesh_bands(electrons, _fine_mesh(electrons))
+    bands = mesh_bands(electrons, fine_mesh(electrons))
     energies = np.concatenate(list(bands.energies), axis=1)
     energies = energies[bands.sources]
     fine = fill_bands(energies, electrons.cell, electrons.num_occupied)
@@ -58,7 +58,8 @@ def fermi_properties(electrons: Electrons, known: Findings) -> Findings:
     return findings
 
 
-def _fine_mesh(electrons: Electrons) -> Mesh:
+def fine_mesh(electrons: Electrons) -> Mesh:
+    """Return the finest mesh that the cheap properties can afford. Its divisions are even, or 1."""
     mesh = scaled_mesh(electrons.mesh, _MESH_SCALE)
     num_points = np.prod(mesh) / len(np.unique(electrons.group.reciprocal, axis=0))
     if num_points * len(electrons.models) * electrons.num_wann**2 > _MOST_ELEMENTS:

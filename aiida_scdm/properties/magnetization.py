@@ -6,10 +6,10 @@ from aiida_scdm.arrays import Mesh, RealArray
 from aiida_scdm.bloch.threads import stream
 from aiida_scdm.model.operator import Operator
 from aiida_scdm.properties.electrons import Electrons, Findings
-from aiida_scdm.properties.zone import FourierSum, Wedge, scaled_mesh
+from aiida_scdm.properties.fermi import fine_mesh
+from aiida_scdm.properties.zone import FourierSum, Wedge
 
 _KEY = 'magnetization'
-_MESH_SCALES = (1, 1.5)  # of the functions' mesh
 _EXCLUDED_MOMENT = 0.002  # μB. The semicore states, which the model lacks, hold less.
 
 
@@ -23,10 +23,10 @@ def spinor_magnetization(electrons: Electrons, known: Findings) -> Findings:
         findings.notes[_KEY] = 'It needs a model with the spin operator and all occupied bands.'
         return findings
 
-    coarse_mesh, fine_mesh = (scaled_mesh(electrons.mesh, scale) for scale in _MESH_SCALES)
-    if fine_mesh == coarse_mesh:
-        coarse_mesh = electrons.mesh
-    coarse, fine = (_moment(electrons, spin, mesh) for mesh in (coarse_mesh, fine_mesh))
+    mesh = fine_mesh(electrons)
+    first, second, third = (max(size // 2, 1) for size in mesh)
+    fine = _moment(electrons, spin, mesh)
+    coarse = _moment(electrons, spin, (first, second, third))
     error = None
     if electrons.error:
         moved_states = electrons.error.rms * (known.values.get('dos_at_fermi') or 0.0)

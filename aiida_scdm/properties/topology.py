@@ -14,12 +14,14 @@ from aiida_scdm.kspace.mesh import mesh_kpoints
 from aiida_scdm.model.operator import block_diagonal
 from aiida_scdm.properties.edges import search_mesh, smallest_direct_gap
 from aiida_scdm.properties.electrons import Electrons, Findings, merge_channels
-from aiida_scdm.properties.wilson import NotConvergedError, Plane
+from aiida_scdm.properties.wilson import Loop, NotConvergedError, Plane
 
 UNDECIDED = 'undecided'
 _KEYS = ('z2', 'chern')
 _SMALLEST_GAP = 1e-3  # eV; the search for a cone ends about this near to its tip
 _KRAMERS_ERRORS = 2  # a pair may be split by this many of the model's largest errors
+_LINES_IN_PICTURE = 96
+_AXES = '₁₂₃'
 
 
 def topological_indices(electrons: Electrons, known: Findings) -> Findings:
@@ -62,6 +64,33 @@ def topological_indices(electrons: Electrons, known: Findings) -> Findings:
         else:
             findings.add(key, value, np.zeros_like(value))
     return findings
+
+
+def loops_to_draw(electrons: Electrons, z2: Any, chern: Any) -> dict[str, list[Loop]]:
+    """Return the loops that show decided Z₂ indices or a Chern number other than zero, by the name of their plane."""
+    has_z2 = isinstance(z2, list)
+    if not has_z2 and (chern in (None, UNDECIDED) or not np.any(chern)):
+        return {}
+    plain = electrons.of_hamiltonians()
+    filled = electrons.num_filled
+    assert filled
+    narrows = smallest_direct_gap(plain, search_mesh(plain), filled).kpoint
+    hamiltonian = block_diagonal([model.plain for model in plain.models])
+
+    normal = int(electrons.periodic.argmin())
+    offsets = [0.0]
+    end = 1.0
+    if has_z2:
+        end = 0.5  # time reversal gives the other half
+    if electrons.periodic.all() and has_z2:
+        offsets.append(0.5)
+    elif electrons.periodic.all():
+        normal = int(np.abs(chern).argmax())
+    planes = {}
+    for offset in offsets:
+        name = f'k{_AXES[(normal + 1) % 3]}, in the plane k{_AXES[normal]} = {offset:g}'
+        planes[name] = Plane(hamiltonian, filled, normal, offset, narrows, _LINES_IN_PICTURE).loops(end)
+    return planes
 
 
 def _why_undefined(electrons: Electrons) -> str | None:

@@ -54,16 +54,17 @@ class Plane:
     normal: int
     offset: float
     narrows: RealArray  # the k-point of the smallest gap, where the states turn fastest
+    num_lines: int = _FIRST_POINTS  # across the zone, before any is added
 
     def chern_number(self) -> int:
         """Return 1/2π times the flux of the Berry curvature along the normal, for a right-handed cell."""
-        sums = [loop.centres.sum() for loop in self._loops(1.0)]
+        sums = [loop.centres.sum() for loop in self.loops(1.0)]
         steps = np.diff(sums)
         return round(float((steps - np.rint(steps)).sum()))
 
     def z2_index(self) -> int:
         """Return the index of a plane that time reversal takes into itself."""
-        loops = self._loops(0.5)
+        loops = self.loops(0.5)
         for end in (loops[0], loops[-1]):
             splitting = min(end.gaps[0::2].max(), end.gaps[1::2].max())
             if splitting > _KRAMERS_SPLITTING * end.gaps.max():
@@ -82,14 +83,14 @@ class Plane:
     def _along(self) -> int:
         return (self.normal + 2) % 3
 
-    def _first_points(self, axis: int) -> RealArray:
+    def _first_points(self, axis: int, count: int) -> RealArray:
         """Return coordinates from 0 to 1 that hold the smallest gap and its image under time reversal."""
-        even = np.linspace(0, 1, _FIRST_POINTS + 1)
+        even = np.linspace(0, 1, count + 1)
         return np.unique(np.round([*even, self.narrows[axis] % 1, -self.narrows[axis] % 1], 4))
 
-    def _loops(self, end: float) -> list[Loop]:
+    def loops(self, end: float) -> list[Loop]:
         """Return loops from 0 to `end`, each near enough to the next."""
-        places = self._first_points(self._across)
+        places = self._first_points(self._across, self.num_lines)
         waiting = [self._loop(place) for place in places[places <= end][::-1]]
         done = [waiting.pop()]
         while waiting:
@@ -102,7 +103,7 @@ class Plane:
         return done
 
     def _loop(self, place: float) -> Loop:
-        points = self._first_points(self._along)
+        points = self._first_points(self._along, _FIRST_POINTS)
         shared = states = self._states(place, points)
         while True:
             coarse = np.flatnonzero(_turns(states[:-1], states[1:]) > _LARGEST_TURN)

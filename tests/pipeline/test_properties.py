@@ -64,8 +64,12 @@ def test_nickels_moment_is_the_count_of_its_states(model_of, states_of):
 
 def test_silicon_with_spin_orbit_coupling_is_trivial(model_of, tmp_path):
     model_of('spinor').write(tmp_path / 'Si')
-    values = scdm.load(tmp_path / 'Si').properties('topology', 'hall')
+    model = scdm.load(tmp_path / 'Si')
+    values = model.properties('topology', 'hall')
     assert (values['z2'], values['chern'], values['anomalous_hall']) == ([0] * 4, [0] * 3, [0] * 3)
+    assert values['magnetization'] is None
+    model.write(tmp_path / 'Si')
+    assert (tmp_path / 'Si/wilson_loops.png').exists()
 
 
 def test_a_valence_model_has_an_edge_and_no_gap(model_of, computed):
@@ -86,6 +90,9 @@ def test_refusals(model_of):
     for options in ({'mesh': (4, 4)}, {'mesh': (500, 500, 500)}, {'smearing': 0}):
         with pytest.raises(scdm.InputError, match='Give'):
             model.density_of_states(**options)
+    for energies in ([], ['7'], [np.nan], [1000.0]):
+        with pytest.raises(scdm.InputError, match='Give'):
+            model.hall_conductivity((4, 4, 4), energies)
 
 
 @pytest.mark.parametrize(

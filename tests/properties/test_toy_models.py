@@ -7,6 +7,7 @@ import pytest
 from toy_models import HONEYCOMB, cubic_group, electrons, haldane, honeycomb, kane_mele, operator, wilson_dirac
 
 from aiida_scdm.kspace.mesh import mesh_kpoints
+from aiida_scdm.model.operator import Operator
 from aiida_scdm.model.wannier import WannierModel
 from aiida_scdm.properties.dos import smeared_dos, tetrahedron_dos
 from aiida_scdm.properties.edges import band_edges
@@ -14,7 +15,8 @@ from aiida_scdm.properties.electrons import BandError, Findings, PointGroup, Ref
 from aiida_scdm.properties.fermi import fermi_properties
 from aiida_scdm.properties.fermi_surface import fermi_sheets
 from aiida_scdm.properties.hall import anomalous_hall, hall_conductivity
-from aiida_scdm.properties.topology import topological_indices
+from aiida_scdm.properties.magnetization import spinor_magnetization
+from aiida_scdm.properties.topology import loops_to_draw, topological_indices
 from aiida_scdm.properties.zone import mesh_bands
 
 TRANSITION = 0.3 * 3**0.5
@@ -135,6 +137,29 @@ def test_a_half_metal_has_a_whole_moment():
     up, down = (WannierModel(operator(lambda k, shift=shift: shift - np.cos(k).sum())) for shift in (0, 7))
     system = replace(simple_metal(0.5), models=[up, down], spin='collinear')
     assert found(system, band_edges, fermi_properties).values['magnetization'] == pytest.approx(0.5)
+
+
+def test_spinors_have_the_moment_of_two_channels_along_their_field():
+    pauli = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    axis = np.array([2, -1, 2]) / 3
+    field = np.tensordot(axis, pauli, axes=1)
+    spin = Operator(np.zeros((1, 3), dtype=int), pauli[None])
+    system = electrons(lambda k: -np.cos(k).sum() * np.eye(2) - 0.5 * field, 3 * np.eye(3), (12, 12, 12), 0.6)
+    system = replace(system, spin='spinor', symmetry=PointGroup.identity(), read_spin=lambda: spin)
+    findings = found(system, band_edges, fermi_properties, spinor_magnetization)
+
+    up, down = (WannierModel(operator(lambda k, shift=shift: shift - np.cos(k).sum())) for shift in (-0.5, 0.5))
+    channels = replace(system, models=[up, down], spin='collinear')
+    expected = found(channels, band_edges, fermi_properties).values['magnetization'] * axis
+    assert findings.values['magnetization'] == pytest.approx(expected, abs=0.005)
+    assert (np.abs(findings.values['magnetization'] - expected) < findings.errors['magnetization']).all()
+
+
+def test_the_picture_of_a_chern_insulator_winds_once():
+    (loops,) = loops_to_draw(haldane(0.0), None, 1).values()
+    phases = np.unwrap([loop.centres[0] for loop in loops], period=1)
+    assert abs(phases[-1] - phases[0]) == pytest.approx(1)
+    assert not loops_to_draw(haldane(2 * TRANSITION), None, 0)
 
 
 def test_densities_of_states_have_the_moments_of_the_hamiltonian():
