@@ -28,7 +28,9 @@ nav:
       - orbitals.md
       - magnetism.md
       - beyond-dft.md
+      - properties.md
       - campaigns.md
+      - screening.md
       - cluster.md
       - workchains.md
       - wannier90.md
