@@ -2,8 +2,8 @@
 
     python band_edges.py Si GaAs MoS2
 
-Each folder holds `scf/aiida.in` with its finished `scf/out`, and `nscf/out`. Those are the working folders of the two
-pw.x jobs of `aiida-scdm run --keep-workdir`. Nothing is written into them.
+Each folder is one that `accuracy.py --keep-workdir` made, with its `result` and the working folder of its scf.
+Nothing is written into it.
 """
 
 import re
@@ -74,9 +74,13 @@ def true_edge(scf, model, carrier):
 def main():
     print('| Crystal | Quantity | aiida-scdm | Its error | pw.x |\n| --- | --- | --- | --- | --- |')
     for folder in map(Path, sys.argv[1:]):
-        model = scdm.wannierize(scdm.read_espresso(folder / 'nscf/out'))
-        bottom, electrons = true_edge(folder / 'scf', model, 'electron')
-        top, holes = true_edge(folder / 'scf', model, 'hole')
+        model = scdm.load(folder / 'result')
+        inputs = folder.glob('.aiida/scratch/**/aiida.in')
+        scf = max(
+            (file for file in inputs if "'scf'" in file.read_text()), key=lambda file: file.stat().st_mtime
+        ).parent
+        bottom, electrons = true_edge(scf, model, 'electron')
+        top, holes = true_edge(scf, model, 'hole')
         for key, truth in (('gap', bottom - top), ('electron_masses', electrons), ('hole_masses', holes)):
             numbers = (model.summary['properties'][key], model.summary['property_errors'][key], truth)
             cells = [', '.join(f'{value:.4f}' for value in np.atleast_1d(values)) for values in numbers]
