@@ -17,8 +17,9 @@ from aiida_scdm.settings import Settings
 _HELD_BY_RUN = 0.35
 _EDGE = 0.5  # beyond a band's edge, so that the weights of η₂ have not yet begun to fall there
 _OUTER_MARGIN = 1.0
-# For each try where other bands cross: how far above the judged range it freezes, and from which weight on
-_FREEZING = ((2.0, 0.5), (0.75, 0.5), (0.75, 0.8))
+# For each try where other bands cross: how far above the judged range it freezes, and from which weight on.
+# The last freezes nothing, which suits orbitals that mix strongly with others.
+_FREEZING = ((2.0, 0.5), (0.75, 0.5), (0.75, 1.0))
 
 
 def partial_attempts(states: BlochStates, text: str, sample: Sample, settings: Settings) -> list[Attempt]:

@@ -77,8 +77,8 @@ def on_site(model):
     ('name', 'orbitals', 'bounds'),
     [
         ('insulator', 'Si:3s,3p', (4, 11)),
-        ('metal', 'Al:3s,3p', (1.5, 9)),
-        ('magnet', 'Ni:4s,4p,3d', (1.5, 9)),
+        ('metal', 'Al:3s,3p', (5, 12)),
+        ('magnet', 'Ni:4s,4p,3d', (14, 18)),
         ('spinor', 'Si:3s,3p', (10, 14)),
     ],
 )
@@ -186,6 +186,25 @@ def test_the_spins_of_an_antiferromagnet_are_images_of_each_other(tmp_path):
     up, down = model.hamiltonian([0.17, 0, 0])[:, 0]
     assert (up[1, 1] - up[0, 0]).real > 1
     assert up.diagonal() == pytest.approx(down.diagonal()[::-1], abs=1e-10)
+
+
+@pytest.mark.slow
+def test_t2g_follows_the_turned_octahedra_of_rutile(tmp_path):
+    u = 0.305
+    oxygens = [(u, u, 0), (-u, -u, 0), (0.5 + u, 0.5 - u, 0.5), (0.5 - u, 0.5 + u, 0.5)]
+    files = ['Ti.pz-sp-van_ak.UPF'] * 2 + ['O.pz-van_ak.UPF'] * 4
+    rutile = Case(np.diag([4.594, 4.594, 2.959]), [(0, 0, 0), (0.5,) * 3, *oxygens], files, (2, 2, 3), 38, 'ecutwfc=20')
+    rutile.pw(tmp_path, 'scf', [(0.25, 0.25, 0.25)])
+    save = rutile.pw(tmp_path, 'nscf')
+    states = scdm.read_espresso(save.folder, save.kpoints)
+    for name, bands in (('t2g', slice(24, 30)), ('eg', slice(30, 34))):
+        model = scdm.wannierize(states, orbitals=f'Ti:{name}', tolerance=1e3)
+        assert model.summary['symmetric'] and model.summary['symmetry_error'] < 1e-3
+        assert model.bands(save.kpoints, 'tight_binding') == pytest.approx(save.energies[0, :, bands], abs=1e-3)
+        first, second = np.split(model.spreads, 2)
+        assert np.sort(first) == pytest.approx(np.sort(second), abs=1e-3)
+        z_axes = np.abs([model.summary['orbital_axes'][f'Ti{atom} {name}'][2] for atom in (1, 2)])
+        assert z_axes == pytest.approx(np.array([[0.5**0.5, 0.5**0.5, 0]] * 2), abs=1e-6)
 
 
 def test_a_molecule_has_orbitals_too(stored, computed):
