@@ -9,7 +9,7 @@ import numpy as np
 from aiida_scdm.arrays import RealArray
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.gauge.record import GaugeRecord
-from aiida_scdm.ht.checks import HT_SHARE, ht_error
+from aiida_scdm.ht.checks import error_for_model, ht_error
 from aiida_scdm.ht.referee import NUM_PROBES, TRUST_FACTOR, probe_points, trust_ht
 from aiida_scdm.model.operator import Operator
 from aiida_scdm.model.wannier import WannierModel
@@ -48,8 +48,7 @@ def interpolate(
     of_ht = 0.0
     if states.ht_bands.size:
         referee = trust_ht(states.ht_bands, states.level, tolerance).bands
-        # No other model mends what HT has beyond its share.
-        of_ht = min(max(ht_error(states)).rms, HT_SHARE * tolerance)
+        of_ht = error_for_model(max(ht_error(states)).rms, tolerance)
     basis = Basis(states, functions, attempt)
     built = _build_channels(basis, tolerance, referee)
     models = {

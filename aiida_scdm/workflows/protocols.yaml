@@ -45,7 +45,7 @@ protocols:
         description: Coarse meshes, for a first look and for screening.
         parameters:
             kpoints_distance: 0.4
-            tolerance: 50.0
+            tolerance: 20.0
         spacings:
             replace: 0.4
             functions: 0.28
