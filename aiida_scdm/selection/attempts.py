@@ -52,7 +52,7 @@ class Attempt:
         """Return plain values, for a `Dict` node or a summary."""
         values = asdict(self) | {'windows': [asdict(window) for window in self.windows]}
         values |= {'parts': [asdict(part) for part in self.parts], 'judged': list(self.judged or ())}
-        return {name: value for name, value in values.items() if value or name not in _OPTIONAL_KEYS}
+        return {name: value for name, value in values.items() if name not in _OPTIONAL_KEYS or value}
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> 'Attempt':

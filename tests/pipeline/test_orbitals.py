@@ -200,7 +200,10 @@ def test_t2g_follows_the_turned_octahedra_of_rutile(tmp_path):
     for name, bands in (('t2g', slice(24, 30)), ('eg', slice(30, 34))):
         model = scdm.wannierize(states, orbitals=f'Ti:{name}', tolerance=1e3)
         assert model.summary['symmetric'] and model.summary['symmetry_error'] < 1e-3
-        assert model.bands(save.kpoints, 'tight_binding') == pytest.approx(save.energies[0, :, bands], abs=1e-3)
+        found = model.bands(save.kpoints, 'tight_binding')
+        assert found[1:] == pytest.approx(save.energies[0, 1:, bands], abs=1e-3)
+        at_gamma = save.energies[0, 0, np.r_[:29, 30, 29, 31:38]]  # there, an eg state lies below the last t2g state
+        assert found[0] == pytest.approx(at_gamma[bands], abs=1e-3)
         first, second = np.split(model.spreads, 2)
         assert np.sort(first) == pytest.approx(np.sort(second), abs=1e-3)
         z_axes = np.abs([model.summary['orbital_axes'][f'Ti{atom} {name}'][2] for atom in (1, 2)])
