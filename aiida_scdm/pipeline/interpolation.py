@@ -20,6 +20,7 @@ from aiida_scdm.selection.accuracy import ALLOWANCES, model_distance, trusted_ra
 from aiida_scdm.selection.attempts import Attempt
 from aiida_scdm.selection.model_symmetry import symmetry_error
 from aiida_scdm.selection.models import Models, build_models, swapped_models
+from aiida_scdm.selection.prescribed import Prescribed
 from aiida_scdm.settings import Settings
 
 # HT's bands, and so all bands here, are at the user's k-points and then at the probes that cover the zone.
@@ -78,7 +79,8 @@ def interpolate(
         bands['tight_binding'] = np.array([channel.fitted.bands(points) for channel in smaller])
         # No other try mends what the cut costs, so the excess stays that of the whole model.
         errors |= _measure(bands, referee, attempt, states.level, tolerance, of_ht) | {'excess': errors['excess']}
-    errors['symmetry_error'] = symmetry_error([model.plain for model in models['tight_binding']], states)
+    if not isinstance(attempt, Prescribed):  # Wannier90's files do not say what symmetry the states have
+        errors['symmetry_error'] = symmetry_error([model.plain for model in models['tight_binding']], states)
     errors['berry_curvature'] = curvature_error(basis, [model.plain for model in models['tight_binding']])
     return Interpolation(models, {kind: values[:, _ASKED] for kind, values in bands.items()}, errors)
 

@@ -58,18 +58,18 @@ def describe_part(basis: Basis) -> dict[str, Any]:
     """
     states = basis.states
     energies = states.energies
-    is_own = np.zeros(energies.shape, dtype=bool)
-    is_own[..., : basis.attempt.num_bands] = (np.abs(basis.functions.gauge) ** 2).sum(axis=3) > _HELD_WHOLE
+    is_held = np.zeros(energies.shape, dtype=bool)
+    is_held[..., : basis.attempt.num_bands] = (np.abs(basis.functions.gauge) ** 2).sum(axis=3) > _HELD_WHOLE
     entries = {'judged_range': list(basis.attempt.judged_range(states.level)), 'complete_range': None}
-    if not is_own.any():
+    if not is_held.any():
         return entries | {'first_band': None}
 
-    own = energies[is_own]
-    middle = np.clip(states.level, own.min(), own.max())
-    is_below = ~is_own & (energies <= middle)
+    held = energies[is_held]
+    middle = np.clip(states.level, held.min(), held.max())
+    is_below = ~is_held & (energies <= middle)
     counts = np.unique(is_below.sum(axis=2))
     if len(counts) > 1:
         return entries | {'first_band': None}
-    bottom = energies[is_below].max(initial=own.min() - 1)
-    top = energies[~is_own & ~is_below].min(initial=own.max())
+    bottom = energies[is_below].max(initial=held.min() - 1)
+    top = energies[~is_held & ~is_below].min(initial=held.max())
     return entries | {'complete_range': [float(bottom), float(top)], 'first_band': int(counts[0])}

@@ -69,8 +69,8 @@ def _of_part(energies: RealArray, projections: ComplexArray, part: Part, frozen_
         return Windows(run, run)
     inside = (energies >= part.outer_min) & (energies <= part.outer_max) & below_top_level(energies)
     outer = _with_enough(inside, energies, num_wann, part.outer_min)
-    own = heaviest(orbital_weights(projections, outer), num_wann, part.least_weight or 0)
-    return Windows(own & (energies >= frozen_min) & (energies <= part.frozen_max), outer)
+    mostly_orbitals = heaviest(orbital_weights(projections, outer), num_wann, part.least_weight or 0)
+    return Windows(mostly_orbitals & (energies >= frozen_min) & (energies <= part.frozen_max), outer)
 
 
 def _with_enough(outer: BoolArray, energies: RealArray, num_wann: int, bottom: float | None = None) -> BoolArray:

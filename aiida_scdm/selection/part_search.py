@@ -84,11 +84,11 @@ class _Channel:
         weights = orbital_weights(projections, below_top_level(energies))
         self.run = _isolated_run(energies, projections, weights)
         if self.run is None:
-            own = np.take_along_axis(energies, np.argsort(-weights, axis=1)[:, :num_wann], axis=1)
+            bands = np.take_along_axis(energies, np.argsort(-weights, axis=1)[:, :num_wann], axis=1)
         else:
-            own = energies[:, self.run.first_band :][:, :num_wann]
-        self.bottom = float(own.min())
-        self.top = float(own.max())
+            bands = energies[:, self.run.first_band :][:, :num_wann]
+        self.bottom = float(bands.min())
+        self.top = float(bands.max())
 
     def entangled(self, frozen_max: float, least_weight: float) -> Part:
         """Return the part that may use all states around the orbitals' own."""
