@@ -46,6 +46,7 @@ nav:
       - methods.md
       - localization.md
       - errors.md
+      - meshes.md
       - papers.md
   - Reference:
       - troubleshooting.md

@@ -35,7 +35,8 @@ def time_overlaps(chain: Chain) -> float:
 
 def compare(name: str, folder: Path, pseudos: Path) -> float:
     """Print one crystal's figures, and return the chain's CPU time over ours."""
-    summary, ours = run_product(CRYSTALS / f'{name}.xsf', folder / 'product', '--pseudos', pseudos, '--cores', 1)
+    options = ('--pseudos', pseudos, '--cores', 1, '--kpoints-distance', 0.2)  # the chain's own mesh
+    summary, ours = run_product(CRYSTALS / f'{name}.xsf', folder / 'product', *options)
     chain = Chain(name, pseudos, summary['mesh'], summary['num_excluded'], folder / 'chain')
     theirs, floor = chain.run()
     ratio = theirs.total / ours.total
