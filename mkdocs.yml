@@ -58,3 +58,4 @@ nav:
       - architecture.md
       - extending.md
       - upgrade.md
+      - changelog.md

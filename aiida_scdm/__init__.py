@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 # Public are these names, those of `aiida_scdm.campaign`, and the entry points. See docs/reference.md.
 __all__ = ['InputError', 'Model', 'ScdmError', 'load', 'read_espresso', 'read_wannier90', 'wannierize']
-__version__ = '0.1.0'
+__version__ = '0.2.0'
 
 # They are imported on first use, so that the commands start without NumPy.
 _MODULES = {

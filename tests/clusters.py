@@ -42,7 +42,7 @@ def nothing_runs():
     """Yield a list that gets the builder of each crystal that a command would run or queue."""
     builders = []
     with (
-        mock.patch('aiida_scdm.cli.progress.run_and_write', lambda builder, *_: builders.append(builder)),
+        mock.patch('aiida_scdm.cli.progress.run_and_write', lambda builder, *_, **__: builders.append(builder)),
         mock.patch('aiida_scdm.campaign.submission.add_waiting', lambda *given: builders.append(given[2])),
         mock.patch('aiida_scdm.campaign.submission.keep_going'),
         mock.patch('aiida_scdm.launch.foreground.use_foreground_runner'),

@@ -125,11 +125,12 @@ def _read_runs(target: Target) -> list[Record]:
 def _read_summaries(target: Target) -> dict[int, dict[str, Any]]:
     as_text: Any = {'attributes': {'cast': 't'}}  # AiiDA would inspect each number of a dictionary, at thrice the cost
     newest = {run: ids[-1] for run, ids in summary_ids(target).items()}
-    texts = {}
+    texts: dict[int, str] = {}
     ids = list(newest.values())
     for start in range(0, len(ids), _IDS_IN_QUERY):
         chosen = {'id': {'in': ids[start : start + _IDS_IN_QUERY]}}
-        texts.update(orm.QueryBuilder().append(orm.Dict, filters=chosen, project=['id', as_text]).all())
+        for summary, text in orm.QueryBuilder().append(orm.Dict, filters=chosen, project=['id', as_text]).all():
+            texts[summary] = text
     return {run: json.loads(texts[summary]) for run, summary in newest.items()}
 
 

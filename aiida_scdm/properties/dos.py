@@ -91,7 +91,7 @@ def tetrahedron_dos(
 def _distinct_tetrahedra(sources: IntArray, offsets: IntArray) -> tuple[IntArray, RealArray]:
     """Return the corners, as points of the wedge, of the tetrahedra that differ, and the share of the zone of each."""
     corners = [[np.roll(sources, -offset, axis=(0, 1, 2)).ravel() for offset in path] for path in offsets]
-    rows = np.sort(np.moveaxis(np.array(corners), 1, -1).reshape(-1, 4), axis=1)
+    rows: IntArray = np.sort(np.moveaxis(np.array(corners), 1, -1).reshape(-1, 4), axis=1)
     # Two corners fit into one whole number, and sorting those is much faster than sorting rows.
     pairs = np.ascontiguousarray(rows, dtype=np.int32).view(np.int64)
     order = np.lexsort(pairs.T)

@@ -73,13 +73,11 @@ def anomalous_hall(electrons: Electrons, known: Findings) -> Findings:
 def hall_conductivity(electrons: Electrons, mesh: Mesh, levels: Sequence[float], peak: float = np.inf) -> RealArray:
     """Return the conductivity on one mesh, for some Fermi energies, with the shape (Fermi energy, 3).
 
-    A point that adds more than `peak` S/cm at the first of them is refined. The memory does not grow with the mesh.
+    A point that adds more than `peak` S/cm at any of them is refined. The memory does not grow with the mesh.
     """
     wedge = Wedge(mesh, electrons.group)
     channels = [_Curvature.of(electrons, channel, levels) for channel in range(len(electrons.models))]
     factor = -_CONDUCTANCE * electrons.electrons_per_band / electrons.volume
-    steps = [_PEAK_STEPS if size > 1 else (0,) for size in mesh]
-    around = np.array(list(itertools.product(*steps))) / mesh
 
     def of_plane(first: int) -> RealArray:
         addresses, shares = wedge.plane(first)
@@ -89,10 +87,10 @@ def hall_conductivity(electrons: Electrons, mesh: Mesh, levels: Sequence[float],
         kpoints = addresses / np.array(mesh)
         for channel in channels:
             terms = factor * shares[:, None, None] * channel.in_plane(kpoints)
-            peaks = np.linalg.norm(terms[:, 0], axis=1) > peak
+            peaks = np.linalg.norm(terms, axis=2).max(axis=1) > peak
             total += terms[~peaks].sum(axis=0)
             if peaks.any():
-                means = np.mean([channel.in_plane(kpoints[peaks] + shift) for shift in around], axis=0)
+                means = channel.around(kpoints[peaks], mesh)
                 total += factor * np.tensordot(shares[peaks], means, axes=1)
         return total
 
@@ -118,6 +116,16 @@ class _Curvature:
     def in_plane(self, kpoints: RealArray) -> RealArray:
         """Return it in Å², with the shape (k-point, Fermi energy, 3)."""
         return np.concatenate([self._of(batch) for batch in self.operators.in_plane(kpoints, self.operators.batch)])
+
+    def around(self, kpoints: RealArray, mesh: Mesh) -> RealArray:
+        """Return its mean over the cell of the mesh around each of some points in one plane."""
+        first, second, third = (np.unique(np.array(_PEAK_STEPS) * (size > 1)) / size for size in mesh)
+        shifts = np.array(list(itertools.product([0], second, third)))
+        points = (kpoints[:, None] + shifts).reshape(-1, 3)
+        order = points[:, 1].argsort()  # the sum is quickest line by line
+        values = np.empty((len(points), len(self.levels), 3))
+        values[order] = np.mean([self.in_plane(points[order] + np.array([step, 0, 0])) for step in first], axis=0)
+        return values.reshape(len(kpoints), len(shifts), -1, 3).mean(axis=1)
 
     def _of(self, matrices: ComplexArray) -> RealArray:
         energies, states = np.linalg.eigh(matrices[:, 0])

@@ -51,9 +51,9 @@ def _moment(electrons: Electrons, spin: Operator, mesh: Mesh) -> RealArray:
         spins = []
         for matrices in operators.in_plane(addresses / np.array(mesh), operators.batch):
             values, states = np.linalg.eigh(matrices[:, 0])
-            kets = states[:, None]
+            turned = matrices[:, 1:] @ states[:, None]
             energies.append(values.ravel())
-            spins.append(np.vecdot(kets, matrices[:, 1:] @ kets, axis=-2).real.swapaxes(1, 2).reshape(-1, 3))
+            spins.append(np.einsum('kmb,kamb->kba', states.conj(), turned).real.reshape(-1, 3))
         return np.column_stack([np.concatenate(energies), np.repeat(shares, electrons.num_wann), np.vstack(spins)])
 
     states = np.vstack(list(stream(of_plane, range(mesh[0]), electrons.threads)))

@@ -29,7 +29,7 @@ class Record:
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the arrays to store: all that are present, and the format's version."""
-        arrays = {}
+        arrays: dict[str, Any] = {}
         for field in fields(self):
             value = getattr(self, field.name)
             if field.metadata == GROUP:

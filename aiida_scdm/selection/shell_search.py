@@ -139,7 +139,7 @@ class ShellSearch:
                 rest, least = self._judge([*chosen, family], top)
                 if rest < (1 - _LEAST_GAIN) * deficit:
                     size = self._size([family])
-                    price = size
+                    price = float(size)
                     if rest:
                         price = size / (deficit - rest)
                     options.append(((least < _LEAST_SINGULAR_VALUE, rest > 0, price, -least), rest, family))

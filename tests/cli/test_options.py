@@ -41,6 +41,7 @@ CASES = {
     'parallel_env': ('', '--parallel-env smp'),
     'walltime': ('', '--walltime 2'),
     'properties': ('', '--properties topology'),
+    'orbitals': ('', '--orbitals C:p'),
     'window': ('', '--window erfc'),
     'opf_lambda': ('--method opf', '--opf-lambda 0.5'),
 }
@@ -52,6 +53,7 @@ NOT_OF_THE_RUN = {
     'campaign',
     'query',
     'out',
+    'include',
     'profile',
     'max_active',
     'wait',

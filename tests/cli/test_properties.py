@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import sqlite3
+import zipfile
 
 import pytest
 from ase.build import bulk
@@ -35,6 +37,14 @@ def test_copper_runs_without_spin_and_gains_properties(tmp_path):
     filters = ['--where', 'anomalous_hall == 0', '--columns', 'formula,fermi_sheets']
     assert user.report(folder, *filters) == [{'formula': 'Cu', 'fermi_sheets': 1}]
     assert user.python(QUERY).split() == ['PropertiesCalculation'] * 2
+
+    # An archive follows no link to what was added later, unless it is told to.
+    user.scdm('export', folder, '--where', 'anomalous_hall == 0', '--archive', 'Cu.aiida')
+    with zipfile.ZipFile(tmp_path / 'Cu.aiida') as archive:
+        database = sqlite3.connect(archive.extract('db.sqlite3', tmp_path))
+    jobs = database.execute("SELECT id FROM db_dbnode WHERE process_type LIKE '%scdm.properties'").fetchall()
+    database.close()
+    assert len(jobs) == 2
 
 
 def test_a_folder_of_version_0_1_needs_no_profile(tmp_path):
