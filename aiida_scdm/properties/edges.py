@@ -191,6 +191,11 @@ def _gaps(top: Extremum, bottom: Extremum, direct: Extremum) -> Findings:
     if touching or gap <= max(doubt, _TOUCHING):
         findings.values['character'] = 'semimetal'
         findings.add('gap', 0.0, _widened(error, gap))
+        if gap > _TOUCHING:
+            findings.notes['gap'] = (
+                f'The model has a gap of {gap:.3f} eV, which is within its error. So the crystal may be an insulator. '
+                'A smaller tolerance or a finer mesh would decide.'
+            )
     else:
         findings.values['character'] = 'insulator'
         findings.add('gap', gap, error)

@@ -19,6 +19,7 @@ from measure import COMMAND, ONE_THREAD
 CAMPAIGN = 'compounds'
 KINDS = ('ht', 'wannier', 'tight_binding')
 NUM_KPOINTS = 20
+POLL_SECONDS = 5  # asking for the jobs' state every second would take a tenth of a core
 PARTS = ('scdm', 'orbitals')
 
 
@@ -32,7 +33,9 @@ def time_all_jobs() -> None:
     from aiida_scdm.launch.profile import load_profile
 
     load_profile()
-    local_codes(['pw'])['pw'].computer.set_append_text('times')
+    computer = local_codes(['pw'])['pw'].computer
+    computer.set_append_text('times')
+    computer.set_minimum_job_poll_interval(POLL_SECONDS)
 
 
 def job_seconds(job) -> float:

@@ -1,7 +1,8 @@
-"""What version 0.1 stored must open for good. The files beside this one are never made again.
+"""What a release stored must open for good. The files beside this one are never made again.
 
-The archive is that of a campaign `silicon` with one crystal: 12 Ry, a mesh of 3×3×3, and Debian's Si.pz-vbc.UPF. That
-file is left out of the archive, and put back here. `result-0.1` is the run's exported folder, without its pictures.
+Each archive is that of a campaign `silicon` with one crystal: 12 Ry, a mesh of 3×3×3, and Debian's Si.pz-vbc.UPF. That
+file is left out of the archive, and put back here. Each `result-*` is the run's exported folder, without its pictures.
+The run of version 0.2 has `--orbitals auto`, and the paths in its archive are replaced by /example.
 """
 
 import hashlib
@@ -15,18 +16,24 @@ import pytest
 from commands import PSEUDOS, Installation
 from manual import run_shell
 
+import aiida_scdm as scdm
 from aiida_scdm.formats.wannier90.results import read_wout
 
 HERE = Path(__file__).parent
 
 
-def test_an_archive_of_version_0_1_reports_exports_and_reruns(tmp_path):
+def user_with_archive(version, folder):
     pseudo = (PSEUDOS / 'Si.pz-vbc.UPF').read_bytes()
-    with zipfile.ZipFile(shutil.copy(HERE / 'campaign-0.1.aiida', tmp_path / 'old.aiida'), 'a') as archive:
+    with zipfile.ZipFile(shutil.copy(HERE / f'campaign-{version}.aiida', folder / 'old.aiida'), 'a') as archive:
         archive.writestr(f'repo/{hashlib.sha256(pseudo).hexdigest()}', pseudo)
-    user = Installation(tmp_path)
+    user = Installation(folder)
     user.call('verdi', 'presto', '--no-broker')
     user.call('verdi', 'archive', 'import', 'old.aiida')
+    return user
+
+
+def test_an_archive_of_version_0_1_reports_exports_and_reruns(tmp_path):
+    user = user_with_archive('0.1', tmp_path)
     old = json.loads((HERE / 'result-0.1/summary.json').read_text())
 
     # An export into the old folder gives the same content, and knows the old files as its own.
@@ -52,3 +59,32 @@ def test_an_archive_of_version_0_1_reports_exports_and_reruns(tmp_path):
     assert 'scf' not in done.stdout
     # An isolated set has one minimum, whichever minimizer finds it.
     assert json.loads((tmp_path / 'again/summary.json').read_text())['spread'] == pytest.approx(old['spread'], rel=1e-3)
+
+
+def assert_is_the_model_of_version_0_2(model):
+    old = json.loads((HERE / 'result-0.2/summary.json').read_text())
+    assert all(model.summary[key] == old[key] for key in old if key != 'files')
+    assert model.labels[:2] == ['Si1 3s', 'Si1 3pz']
+    with np.load(HERE / 'result-0.2/bands.npz') as stored:
+        between = stored['kpoints'] + 1  # the same states, which the model cannot look up in that file
+        for kind in ('ht', 'wannier', 'tight_binding'):
+            assert model.bands(between, kind)[:, :4] == pytest.approx(stored[kind][:, :4], abs=1e-3)
+    mesh = np.indices((9, 9, 9)).reshape(3, -1).T / 9
+    centres = np.einsum('kann->na', model.position(mesh)).real / len(mesh)
+    assert centres == pytest.approx(np.array(old['centres']), abs=1e-3)
+
+
+def test_a_result_folder_of_version_0_2_loads():
+    assert_is_the_model_of_version_0_2(scdm.load(HERE / 'result-0.2'))
+
+
+def test_an_archive_of_version_0_2_reports_exports_and_reruns(tmp_path):
+    user = user_with_archive('0.2', tmp_path)
+    (row,) = user.report('silicon', '--where', 'num_wann == 8')
+    user.scdm('export', 'silicon', '--out', 'models', '--write', 'tb,wannier90')
+    assert_is_the_model_of_version_0_2(scdm.load(tmp_path / 'models/Si'))
+
+    done = user.scdm('rerun', row['uuid'], '--orbitals', 'none', '--valence-only', '--out', 'bonds')
+    assert 'scf' not in done.stdout
+    spreads = scdm.load(tmp_path / 'bonds').spreads
+    assert spreads == pytest.approx([spreads[0]] * 4, rel=1e-3)

@@ -1,4 +1,4 @@
-"""Every name that version 0.1 published must stay. `names-0.1.txt` lists them, and is never made again."""
+"""Every name that a release published must stay. A file `names-*.txt` lists those of each, and is never made again."""
 
 import inspect
 from dataclasses import fields
@@ -6,6 +6,7 @@ from importlib.metadata import distribution
 from pathlib import Path
 
 import click
+import pytest
 
 import aiida_scdm
 from aiida_scdm import campaign
@@ -25,8 +26,19 @@ def arguments(name, function):
     return [f'{name}({argument})' for argument in inspect.signature(function).parameters]
 
 
-def public_names():
+def library_names():
     yield from aiida_scdm.__all__
+    for name in ('load', 'read_espresso', 'read_wannier90', 'wannierize'):
+        yield from arguments(name, getattr(aiida_scdm, name))
+    for name, member in vars(aiida_scdm.Model).items():
+        if not name.startswith('_'):
+            yield f'Model.{name}'
+            if inspect.isfunction(member):
+                yield from arguments(f'Model.{name}', member)
+
+
+def public_names():
+    yield from library_names()
     yield from (f'setting {field.name}' for field in fields(Settings))
     for name in campaign.__all__:
         yield from arguments(name, getattr(campaign, name))
@@ -49,6 +61,7 @@ def public_names():
                     yield from arguments(f'{name} {method}', getattr(point.load(), method))
 
 
-def test_the_names_of_version_0_1_are_still_there(profile):
-    published = Path(__file__).with_name('names-0.1.txt').read_text().splitlines()
+@pytest.mark.parametrize('version', ['0.1', '0.2'])
+def test_the_names_of_a_release_are_still_there(profile, version):
+    published = Path(__file__).with_name(f'names-{version}.txt').read_text().splitlines()
     assert len(published) > 500 and not set(published) - set(public_names())
