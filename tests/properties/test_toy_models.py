@@ -95,6 +95,12 @@ def test_graphene_is_a_semimetal_wherever_its_cones_lie(stretch):
     assert values['dos_at_fermi'] == pytest.approx(0, abs=0.01)
 
 
+def test_a_gap_within_its_error_is_said_to_be_in_doubt():
+    findings = found(electrons(semiconductor, BOX, (4, 4, 4), 1, error=BandError(0.5, 2.0)), band_edges)
+    assert findings.values['gap'] == 0 and findings.errors['gap'] > 1
+    assert 'a gap of 1.000 eV' in findings.notes['gap']
+
+
 def test_a_model_without_the_energies_gives_no_number():
     system = electrons(semiconductor, BOX, (4, 4, 4), 1)
     valence = found(replace(system, complete_up_to=0.5), band_edges, fermi_properties).values
