@@ -10,6 +10,7 @@ from aiida_scdm.arrays import ComplexArray, IntArray, RealArray
 from aiida_scdm.bloch.harmonics import harmonic_rotation
 from aiida_scdm.bloch.states import BlochStates
 from aiida_scdm.crystal.symmetry import POSITION_TOLERANCE, Operation, cartesian_rotation
+from aiida_scdm.errors import UnfoldingError
 from aiida_scdm.kspace.mesh import mesh_kpoints
 from aiida_scdm.orbital_names import EMPTY_SITE, HARMONIC_NAMES
 
@@ -159,5 +160,7 @@ def _unfold_added(states: BlochStates, channel: int) -> ComplexArray:
         points = np.flatnonzero(states.choices == choice)
         amplitudes = computed[states.sources[points]]
         turned = added.transform(amplitudes.reshape(*amplitudes.shape[:2], -1), kpoints[points], operation)
-        on_mesh[points] = np.asarray(turned).reshape(amplitudes.shape)
+        if turned is None:
+            raise UnfoldingError('The empty sites lack the symmetry of the states. Run again with --no-symmetry.')
+        on_mesh[points] = turned.reshape(amplitudes.shape)
     return on_mesh.mT

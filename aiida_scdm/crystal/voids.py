@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import spglib
 
-from aiida_scdm.arrays import IntArray, RealArray
+from aiida_scdm.arrays import BoolArray, IntArray, RealArray
 from aiida_scdm.crystal.lattice import nearest_translations, reduction_matrix
 from aiida_scdm.crystal.primitive import ask_spglib
 
@@ -16,6 +16,7 @@ _SAME_POINT = 1e-3  # Å
 _SITES_PER_ATOM = 3
 _LEAST_LIMIT = 8  # sites, however few the atoms
 _FLAT = 1e-6  # the volume in Å³ or the area in Å² of a simplex that has no centre
+_NEAR_CELLS = np.array(list(itertools.product(range(-1, 2), repeat=3)))
 
 
 def empty_sites(cell: RealArray, positions: RealArray, elements: IntArray) -> RealArray:
@@ -30,13 +31,13 @@ def empty_sites(cell: RealArray, positions: RealArray, elements: IntArray) -> Re
     candidates = points[order][radii[order] > _SMALLEST_VOID]
     sites = np.empty((0, 3))
     while len(candidates):
-        fractional = dataset.rotations @ (candidates[0] @ np.linalg.inv(basis)) + dataset.translations
-        images = _distinct(fractional @ basis, basis)
-        orbit = _merged(images, basis)
+        images = _orbit(candidates[0], dataset, basis)
+        # The orbit of one merged point is closed, even if rounding has merged its images in different ways.
+        orbit = _orbit(_merged(images, basis), dataset, basis)
         fits = len(sites) + len(orbit) <= limit
         if fits and _are_apart(np.vstack([sites, orbit]), positions, basis):
             sites = np.vstack([sites, orbit])
-        is_used = _distances(candidates[1:], images, basis).min(axis=1) < _SAME_POINT
+        is_used = _coincide(candidates[1:], images, basis).any(axis=1)
         candidates = candidates[1:][~is_used]
     return _by_atoms(sites, positions, cell)
 
@@ -46,8 +47,7 @@ def _void_centres(basis: RealArray, positions: RealArray) -> tuple[RealArray, Re
     from scipy.spatial import Delaunay, KDTree
 
     inverse = np.linalg.inv(basis)
-    steps = np.array(list(itertools.product(range(-1, 2), repeat=3)))
-    atoms = ((positions @ inverse % 1 + steps[:, None]) @ basis).reshape(-1, 3)
+    atoms = ((positions @ inverse % 1 + _NEAR_CELLS[:, None]) @ basis).reshape(-1, 3)
     simplices = Delaunay(atoms, qhull_options='QJ').simplices
     faces = np.concatenate([np.delete(simplices, corner, axis=1) for corner in range(4)])
     faces = np.unique(np.sort(faces), axis=0)
@@ -82,33 +82,40 @@ def _resting(corners: RealArray) -> tuple[RealArray, RealArray]:
     return np.concatenate([feet + lifts, feet - lifts]), np.full(2 * len(feet), _SURFACE_DISTANCE)
 
 
-def _separations(first: RealArray, second: RealArray, cell: RealArray) -> RealArray:
-    """Return the vectors (first, second, 3) to the nearest images of the `second` points."""
+def _orbit(point: RealArray, dataset: spglib.SpglibDataset, cell: RealArray) -> RealArray:
+    """Return the different images of a point under the crystal's symmetry."""
+    images = (dataset.rotations @ (point @ np.linalg.inv(cell)) + dataset.translations) @ cell
+    firsts = _coincide(images, images, cell).argmax(axis=1)
+    return images[np.unique(firsts)]
+
+
+def _wrapped(first: RealArray, second: RealArray, cell: RealArray) -> RealArray:
+    """Return the vectors (first, second, 3) between the points, less whole lattice vectors."""
     fractional = (second - first[:, None]) @ np.linalg.inv(cell)
-    # In a reduced cell, rounding finds every image that is near enough to matter here.
     return (fractional - np.rint(fractional)) @ cell
 
 
-def _distances(first: RealArray, second: RealArray, cell: RealArray) -> RealArray:
-    return np.linalg.norm(_separations(first, second, cell), axis=2)
+def _coincide(first: RealArray, second: RealArray, cell: RealArray) -> BoolArray:
+    return np.linalg.norm(_wrapped(first, second, cell), axis=2) < _SAME_POINT
 
 
-def _distinct(points: RealArray, cell: RealArray) -> RealArray:
-    firsts = (_distances(points, points, cell) < _SAME_POINT).argmax(axis=1)
-    return points[np.unique(firsts)]
+def _separations(first: RealArray, second: RealArray, cell: RealArray) -> RealArray:
+    """Return the vectors (first, second, image, 3). In a small cell, several images of a point can be near."""
+    return _wrapped(first, second, cell)[:, :, None] + _NEAR_CELLS @ cell
 
 
 def _merged(orbit: RealArray, cell: RealArray) -> RealArray:
-    """Put each point at the mean of those that crowd it. A cluster around a special position falls onto that."""
-    separations = _separations(orbit, orbit, cell)
-    crowding = np.linalg.norm(separations, axis=2) < _SEPARATION
-    means = (separations * crowding[..., None]).sum(axis=1) / crowding.sum(axis=1)[:, None]
-    return _distinct(orbit + means, cell)
+    """Return the mean of the points that crowd the first. A cluster around a special position falls onto that."""
+    separations = _separations(orbit[:1], orbit, cell)
+    crowding = np.linalg.norm(separations, axis=3) < _SEPARATION
+    return orbit[0] + separations[crowding].mean(axis=0)
 
 
 def _are_apart(sites: RealArray, positions: RealArray, cell: RealArray) -> bool:
-    between = _distances(sites, sites, cell)[np.triu_indices(len(sites), 1)]
-    return bool((between > _SEPARATION).all() and _distances(sites, positions, cell).min() > _SMALLEST_VOID)
+    between = np.linalg.norm(_separations(sites, sites, cell), axis=3).min(axis=2)
+    if (between[np.triu_indices(len(sites), 1)] <= _SEPARATION).any():
+        return False
+    return bool(np.linalg.norm(_separations(sites, positions, cell), axis=3).min() > _SMALLEST_VOID)
 
 
 def _by_atoms(sites: RealArray, positions: RealArray, cell: RealArray) -> RealArray:

@@ -3,9 +3,12 @@
 import itertools
 from pathlib import Path
 
+import ase.build
 import ase.io
+import ase.spacegroup
 import numpy as np
 import pytest
+import spglib
 from scipy.spatial.transform import Rotation
 
 from aiida_scdm.crystal.local_axes import local_axes
@@ -69,6 +72,27 @@ def test_the_empty_sites_of_silicon_are_its_tetrahedral_holes():
     sites = empty_sites(atoms.cell[:], atoms.positions, atoms.numbers)
     fractional = (sites - atoms.positions[0]) @ np.linalg.inv(atoms.cell[:]) % 1
     assert np.sort(fractional, axis=0) == pytest.approx(np.array([[0.5] * 3, [0.75] * 3]), abs=1e-4)
+
+
+@pytest.mark.parametrize('scale', np.linspace(0.9, 1.3, 9))
+@pytest.mark.parametrize(
+    'atoms',
+    [
+        ase.build.bulk('C', a=3.567),
+        ase.build.bulk('Mg'),
+        ase.build.bulk('ZnO', 'wurtzite', a=3.25, c=5.2),
+        ase.spacegroup.crystal(
+            ['Mg', 'F'], [(0, 0, 0), (0.303, 0.303, 0)], spacegroup=136, cellpar=[4.67, 4.67, 3.08, 90, 90, 90]
+        ),
+    ],
+    ids=['diamond', 'hcp', 'wurtzite', 'rutile'],
+)
+def test_empty_sites_keep_the_space_group_in_small_cells(atoms, scale):
+    cell = scale * atoms.cell[:]
+    positions = atoms.get_scaled_positions()
+    sites = empty_sites(cell, positions @ cell, atoms.numbers) @ np.linalg.inv(cell)
+    filled = (cell, np.vstack([positions, sites]), [*atoms.numbers, *[1] * len(sites)])
+    assert spglib.get_spacegroup(filled, 1e-3) == spglib.get_spacegroup((cell, positions, atoms.numbers), 1e-3)
 
 
 def test_the_nearest_bands_are_those_of_a_full_search():
