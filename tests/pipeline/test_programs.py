@@ -49,7 +49,7 @@ def test_tb2j_finds_nickel_a_ferromagnet(states_of, tmp_path):
     assert bands == pytest.approx(model.bands(KPOINT, 'tight_binding')[0, 0], abs=TENTH_OF_A_MEV)
 
     for_iron = blocks('tb2j', 'sh')[1]
-    run_shell(for_iron.replace('Fe', 'Ni').replace('11 11 11', '7 7 7'), tmp_path)
+    run_shell(for_iron.replace('Fe', 'Ni').replace('17 17 17', '7 7 7'), tmp_path)
     lines = (tmp_path / 'exchange/exchange.out').read_text().splitlines()
     constants = [float(line.split()[-1]) for line in lines if line.startswith('J_iso')]
     # The twelve nearest neighbours come first. Published values are 2 to 3 meV.
