@@ -9,9 +9,9 @@ from aiida_scdm.crystal.primitive import count_rotations
 from aiida_scdm.launch.builders import Draft
 from aiida_scdm.units import BOHR
 
-# pw.x took 0.5e-6 to 1.4e-6 s an operation on the benchmark crystals, and our jobs add about half of that.
-_FIXED_SECONDS = 20.0
-_SECONDS_AN_OPERATION = 1.3e-6
+# Both are from benchmarks/compounds.py. Its jobs took 0.9e-7 to 2.5e-7 s an operation, and up to 6e-7 s for magnets.
+_FIXED_SECONDS = 30.0  # of the daemon's worker
+_SECONDS_AN_OPERATION = 1.6e-7
 
 
 def count_electrons(draft: Draft) -> int:
