@@ -35,8 +35,8 @@ def summarize(
 ) -> Any:
     """Give the summary with the cheap properties, the HT bands and the reference bands.
 
-    `model` is empty for HT alone. Else it holds the kept try's `attempt`, `fit`, `gauge`, `errors`, bands
-    and `unrefined_model`.
+    `model` is empty for HT alone. Else it holds the kept try's `attempt`, `fit`, `gauge`, `errors`, bands,
+    `model` and `unrefined_model`.
     """
     sites = sites_of(structure)
     states = bloch.get_record()

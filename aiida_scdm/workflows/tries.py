@@ -194,8 +194,8 @@ class TriesWorkChain(StepsWorkChain):
         history = pw_history(self.folder_of(kept['bloch']), reference)
         history['warnings'] += ctx.warnings
         history['tries'] = describe_tries([_read_try(node) for node in ctx.tries])
-        names = ('bloch', 'kpoints', 'attempt', 'fit', 'gauge', 'errors', 'wannier', 'tight_binding', 'unrefined_model')
-        inputs = {name: kept[name] for name in names} | self._start_figures()
+        names = ('bloch', 'kpoints', 'attempt', 'fit', 'gauge', 'errors', 'wannier', 'tight_binding')
+        inputs = {name: kept[name] for name in (*names, 'model', 'unrefined_model')} | self._start_figures()
         outputs = run_summarize(self, history, structure=ctx.structure, reference=reference, **inputs)
         outputs['bands'] |= {kind: kept[kind] for kind in ('wannier', 'tight_binding')}
         return outputs | {name: kept[name] for name in ('model', 'unrefined_model', 'gauge', 'projectability')}

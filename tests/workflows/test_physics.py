@@ -119,3 +119,15 @@ def test_a_hubbard_structure_reaches_every_pw_or_the_run_fails(builder_for, sili
     else:
         assert node.is_finished_ok and len(jobs) == 2
         assert 'Hubbard parameters' in jobs[1].outputs.retrieved.get_object_content('aiida.out')
+
+
+def test_a_spinor_magnet_has_its_moment_along_the_given_axis(builder_for, launch):
+    from aiida import orm
+    from ase.build import bulk
+
+    nickel = orm.StructureData(ase=bulk('Ni', a=3.52))
+    overrides = {'cutoffs': {'ecutwfc': 22.0, 'ecutrho': 140.0}}
+    moments = spin('SPIN_ORBIT', {'Ni': (2, 0, 0)})
+    builder = builder_for(nickel, 'Ni.rel-pbe-nd-rrkjus.UPF', (5, 5, 5), overrides=overrides, spin=moments)
+    outputs = launch(builder)[0].outputs
+    assert outputs.summary['properties']['magnetization'] == pytest.approx([0.6, 0, 0], abs=0.1)  # as measured
