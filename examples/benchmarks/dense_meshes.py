@@ -12,10 +12,16 @@ import json
 import shutil
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from measure import Cost, measure
+
+from aiida_scdm.model.wannier import WannierModel
+from aiida_scdm.pipeline.loading import load_result
+from aiida_scdm.pipeline.on_meshes import density_of_states
+from aiida_scdm.pipeline.properties import electrons_of
 
 SMEARING = 0.2  # eV
 OURS = {
@@ -74,6 +80,15 @@ def run_postw90(task, folder, **values):
     return cost, np.array(row.split()[-3:], dtype=float)
 
 
+def unrefined_dos(folder, size):
+    """Return our density of states of the functions' own H, which is the model that postw90.x has."""
+    result = load_result(folder)
+    electrons = electrons_of(result)
+    unrefined = replace(electrons, models=[WannierModel(model.plain) for model in electrons.models], symmetry=None)
+    dos, _ = density_of_states(unrefined, result, (size,) * 3, SMEARING)
+    return np.column_stack([dos.energies, dos.total[0]])
+
+
 def difference(task, ours, theirs):
     """Return the largest difference, as a share of the largest value."""
     if task == 'dos':
@@ -98,7 +113,10 @@ def compare(arguments, folder):
     values = {'size': size, 'level': level, 'energies': (ours.flat[0], ours.flat[-2])}
     if not arguments.skip_postw90:
         cost, theirs = run_postw90(task, folder, **values)
-        show('postw90.x', cost, f'{difference(task, ours, theirs):.2%}')
+        remark = f'{difference(task, ours, theirs):.2%}'
+        if task == 'dos':
+            remark += f', and {difference(task, unrefined_dos(folder, size), theirs):.2%} from our unrefined H'
+        show('postw90.x', cost, remark)
     if arguments.wannierberri:
         fft = max(divisor for divisor in range(1, LARGEST_FFT + 1) if size % divisor == 0)
         script = WANNIERBERRI.format(task=task, fft=fft, divisions=size // fft, **values)

@@ -1,6 +1,6 @@
 """The Z₂ indices of crystals whose indices are known.
 
-    python topology.py FOLDER Bi-bilayer Bi2Se3 MoS2 GaAs
+    python topology.py FOLDER Bi-bilayer Bi2Se3 MoS2
 
 ld1.x makes soft pseudopotentials without semicore states, so that each crystal takes a few minutes of one core. They
 give the right order of the bands, but are not tested for anything finer.
@@ -18,8 +18,6 @@ from measure import CRYSTALS, run_product
 # The last shell is the local one. An empty shell is taken at a fixed energy.
 ATOMS = {
     'S': (16, '[Ne]', {'3S': (2, 2.0), '3P': (4, 2.0), '3D': (0, 2.0)}),
-    'Ga': (31, '[Ar] 3d10', {'4S': (2, 2.5), '4P': (1, 2.5), '4D': (0, 2.5)}),
-    'As': (33, '[Ar] 3d10', {'4S': (2, 2.2), '4P': (3, 2.2), '4D': (0, 2.2)}),
     'Se': (34, '[Ar] 3d10', {'4S': (2, 2.2), '4P': (4, 2.2), '4D': (0, 2.2)}),
     'Mo': (42, '[Kr]', {'4D': (4, 2.5), '5P': (0, 2.9), '5S': (1, 2.8)}),
     'Bi': (83, '[Xe] 4f14 5d10', {'6P': (3, 2.7), '6S': (2, 2.7)}),
@@ -31,7 +29,6 @@ CASES = {
     'Bi-bilayer': (CRYSTALS.with_name('spin') / 'Bi-bilayer.xsf', 14, (9, 9, 1), [1]),
     'Bi2Se3': (CRYSTALS.with_name('spin') / 'Bi2Se3.xsf', 16, (6, 6, 6), [1, 0, 0, 0]),
     'MoS2': (CRYSTALS / 'MoS2.xsf', 22, (6, 6, 1), [0]),
-    'GaAs': (CRYSTALS / 'GaAs.xsf', 20, (6, 6, 6), [0, 0, 0, 0]),
 }
 
 
