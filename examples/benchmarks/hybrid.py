@@ -34,7 +34,7 @@ def main() -> None:
     between = np.random.default_rng(0).permutation(mesh_kpoints(FINE)[mesh_indices(mesh_kpoints(FINE), COARSE) < 0])
     np.savetxt(work / 'kpoints.txt', np.vstack([between[:NUM_POINTS], mesh_kpoints(COARSE)]))
     (work / 'hse.yaml').write_text(yaml.safe_dump({'scf': {'pw': {'parameters': HSE}}}))
-    common = ['--pseudos', arguments.pseudos.resolve(), '--ecutwfc', 20, '--cores', 1, '--max-tries', 1]
+    common = ['--pseudos', arguments.pseudos.resolve(), '--ecutwfc', 20, '--cores', 1]
 
     def run(name: str, *options: object) -> tuple[dict, dict[str, np.ndarray]]:
         silicon = CRYSTALS / 'Si.xsf'
@@ -50,7 +50,7 @@ def main() -> None:
 
     routes = {'scf': ('--overrides', work / 'hse.yaml'), 'eigenvalues': ('--eigenvalues', work / 'hse.eig')}
     for name, options in routes.items():
-        summary, bands = run(name, '--mesh', *COARSE, *options)
+        summary, bands = run(name, '--mesh', *COARSE, '--max-tries', 1, *options)
         print(f'{name}: on the coarse mesh, η₂ {eta(bands["ht"], slice(NUM_POINTS, None)):.1f} meV. Off it:')
         for kind, estimate in {'ht': summary['ht_error'], **summary['eta_zone']}.items():
             print(f'  {kind}: {eta(bands[kind], slice(NUM_POINTS)):.1f} meV, estimated as {estimate:.1f}')

@@ -2,7 +2,8 @@
 
     python spin_hall.py WORK [N ...]
 
-Each N gives a sum over N×N×N k-points. Runs of pw.x that are already in WORK are used again.
+It needs Wannier90 3.1. Each N gives a sum over N×N×N k-points.
+Runs of pw.x that are already in WORK are used again.
 """
 
 import argparse
