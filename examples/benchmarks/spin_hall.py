@@ -46,7 +46,7 @@ def write_octant(path: Path, cell: np.ndarray, size: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument('work', type=Path)
-    parser.add_argument('sizes', type=int, nargs='*', default=[30, 50])
+    parser.add_argument('sizes', type=int, nargs='*', default=[50])
     arguments = parser.parse_args()
     folder = arguments.work / 'result'
     if not folder.exists():
@@ -59,6 +59,7 @@ def main() -> None:
 
     win = (folder / 'model.win').read_text().partition('berry = true')[0]
     keywords = 'berry = true\nberry_task = eval_shc\nberry_kmesh = 1\nwanint_kpoint_file = true\n'
+    keywords += 'kubo_adpt_smr = false\n'  # its width would follow berry_kmesh, and not the listed points
     (folder / 'model.win').write_text(f'{win}{keywords}fermi_energy = {model.properties()["fermi_energy"]}\n')
     for size in arguments.sizes:
         write_octant(folder / 'kpoint.dat', model.cell, size)
