@@ -25,6 +25,8 @@ CASES = {
     ),
     'molecule': Case(7 * np.eye(3), WATER, ['O.pz-rrkjus.UPF', *['H.pz-vbc.UPF'] * 2], (1, 1, 1), 10, 'ecutwfc=20'),
 }
+# Nickel's first try, with six functions, has two minima. Rounding decides which it finds, and one is 88 meV off.
+CHOICES = {'magnet': {'num_wann': 7}, 'molecule': {'valence_only': True}}
 # The scf only has to give some potential, so it is cheaper than the nscf.
 SCF_MESH = (4, 4, 4)
 

@@ -1,7 +1,7 @@
 from functools import cache
 
 import pytest
-from five_cases import CASES, compute
+from five_cases import CASES, CHOICES, compute
 from polar_cases import compute_polar, compute_spinors
 
 import aiida_scdm as scdm
@@ -22,7 +22,7 @@ def states_of(computed):
 @pytest.fixture(scope='session')
 def model_of(states_of):
     """A function from that name to the automatic model."""
-    return cache(lambda name: scdm.wannierize(states_of(name), tolerance=20.0, valence_only=name == 'molecule'))
+    return cache(lambda name: scdm.wannierize(states_of(name), tolerance=20.0, **CHOICES.get(name, {})))
 
 
 @pytest.fixture(scope='session')

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from espresso import Case
-from five_cases import CASES
+from five_cases import CASES, CHOICES
 
 import aiida_scdm as scdm
 from aiida_scdm.bloch.frame import in_frame
@@ -125,7 +125,7 @@ def test_states_from_ht_are_those_of_pw(coarse_of, computed, model_of, name, siz
     if name == 'spinor':
         return
 
-    model = scdm.wannierize(replace(made.with_all(states, Settings()), source=None), tolerance=20.0)
+    model = scdm.wannierize(replace(made.with_all(states, Settings()), source=None), tolerance=20.0, **CHOICES[name])
     assert model.summary['nscf_mesh'] == [size] * 3
     assert band_distance(model.bands(computed(name).kpoints), computed(name).direct, states.level + REACH).rms < 3
     # Nickel's five d functions. The other two draw on HT's inexact top bands, and come out wider.
