@@ -132,5 +132,9 @@ def test_a_win_file_and_a_trajectory_with_a_changing_cell(tmp_path):
     frames = [bulk('GaAs', 'zincblende', length) for length in (5.5, 5.6, 5.7)]
     for kind in ('vasp-xdatcar', 'extxyz', 'xsf'):
         write(tmp_path / 'frames', frames, format=kind)
+        if kind == 'vasp-xdatcar':  # ASE 3.26 writes only the first cell, where VASP repeats the header
+            with (tmp_path / 'frames').open('w') as file:
+                for frame in frames:
+                    write(file, frame, format=kind)
         crystal = read_structure(tmp_path / 'frames')
         assert crystal.positions == pytest.approx(frames[-1].positions, abs=1e-5) and '3 structures' in crystal.notes[0]
