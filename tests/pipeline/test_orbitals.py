@@ -202,7 +202,8 @@ def test_t2g_follows_the_turned_octahedra_of_rutile(tmp_path):
         assert model.summary['symmetric'] and model.summary['symmetry_error'] < 1e-3
         found = model.bands(save.kpoints, 'tight_binding')
         assert found[1:] == pytest.approx(save.energies[0, 1:, bands], abs=1e-3)
-        at_gamma = save.energies[0, 0, np.r_[:29, 30, 29, 31:38]]  # there, an eg state lies below the last t2g state
+        # At Γ an eg state lies below the last t2g state, and by projwfc.x a state of Ti 4s below the last eg state.
+        at_gamma = save.energies[0, 0, np.r_[:29, 30, 29, 31, 32, 34]]
         assert found[0] == pytest.approx(at_gamma[bands], abs=1e-3)
         first, second = np.split(model.spreads, 2)
         assert np.sort(first) == pytest.approx(np.sort(second), abs=1e-3)
